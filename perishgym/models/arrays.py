@@ -1,0 +1,59 @@
+"""The array types that let one transition function run on Python numbers, NumPy and JAX."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any
+"""A Python number, or a NumPy or JAX array with one element for each run of a batch."""
+
+Namespace: TypeAlias = Any
+"""`numpy`, `jax.numpy` or `scalars`; by convention `xp`."""
+
+State: TypeAlias = tuple[Array, ...]
+"""One array for each entry of the observation, which keeps the batch as the inner axis."""
+
+Info: TypeAlias = dict[str, Any]
+"""Flows and costs of one period. With several products, a value is a tuple of arrays."""
+
+
+class _Scalars:
+    """NumPy for a single run. On lone numbers the built-ins are ten times as fast."""
+
+    minimum = staticmethod(min)
+    maximum = staticmethod(max)
+
+    @staticmethod
+    def where(condition: bool, if_true: float, if_false: float) -> float:
+        return if_true if condition else if_false
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np, name)
+
+
+scalars: Namespace = _Scalars()
+
+
+def namespace_of(array: Array) -> Namespace:
+    """`jax.numpy` for a JAX array or tracer, else NumPy."""
+    return array.__array_namespace__() if hasattr(array, "__array_namespace__") else np
+
+
+def special(xp: Namespace) -> Any:
+    """The special functions that go with `xp`."""
+    return import_module("scipy.special" if xp in (np, scalars) else "jax.scipy.special")
+
+
+def as_index(xp: Namespace, value: Array) -> Array:
+    """Round to whole numbers. Projections at mean demand make states fractional."""
+    value = xp.asarray(value)
+    return value if value.dtype.kind in "iu" else xp.round(value).astype("int32")
+
+
+def stack(xp: Namespace, entries: Sequence[Array], batch: tuple[int, ...]) -> Array:
+    """Lay entries side by side as float32 `[*batch, len(entries)]`."""
+    if not entries:
+        return xp.zeros((*batch, 0), "float32")
+    return xp.stack([xp.broadcast_to(xp.asarray(x, "float32"), batch) for x in entries], -1)

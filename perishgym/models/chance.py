@@ -1,0 +1,163 @@
+"""Where a transition gets its randomness.
+
+`Model.step` asks a `Draw` for every random quantity. Handing it another `Draw` turns the same
+function into a simulator, a forecast at mean demand, a replay of history, or a list of all
+outcomes with their probabilities.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from perishgym.errors import NotSolvableError
+from perishgym.models import demand
+from perishgym.models.arrays import Array, Namespace, as_index, special
+
+Tables = Mapping[str, Array]
+
+
+class Draw:
+    """The randomness of one period, for a batch of runs."""
+
+    xp: Namespace = np
+
+    def __call__(self, name: str, *row: Array) -> Array:
+        """A count, drawn with the probabilities `model.chances[name][row]`."""
+        raise NotImplementedError
+
+    def uniform(self, size: int | None = None) -> Array:
+        """A number strictly between 0 and 1, or `size` of them along a new last axis."""
+        raise NotImplementedError
+
+    def durations(self, size: int) -> Array:
+        """Exponential times of mean 1. They may enter the reward linearly, but not the state."""
+        return -self.xp.log(self.uniform(size))
+
+    def normal(self, name: str, mean: Array, deviation: Array) -> Array:
+        return mean + deviation * special(self.xp).ndtri(self.uniform())
+
+
+def survival_tables(xp: Namespace, chances: Tables) -> dict[str, Array]:
+    """What `Sampled` looks up. Build it once, outside the loop over periods."""
+    return {name: demand.survival(xp, table) for name, table in chances.items()}
+
+
+class Sampled(Draw):
+    """Inverts each distribution at a uniform number, so runs that share these stay comparable."""
+
+    def __init__(self, xp: Namespace, tails: Tables, uniform: Callable[[int | None], Array]):
+        self.xp, self._tails, self._uniform = xp, tails, uniform
+
+    def uniform(self, size: int | None = None) -> Array:
+        return self._uniform(size)
+
+    def __call__(self, name: str, *row: Array) -> Array:
+        xp, tail, u = self.xp, self._tails[name], self.uniform()
+        row = tuple(as_index(xp, index) for index in row)
+        width = tail.shape[-1]
+        if width <= 64 and all(index.ndim == 0 for index in row):
+            # Comparisons vectorise, where the look-ups of a search do not.
+            levels = tail[row]
+            return sum(((levels[k] > u).astype("int32") for k in range(width - 1)), 0)
+        first = sum(i * int(np.prod(tail.shape[axis + 1 :])) for axis, i in enumerate(row))
+        count, flat = xp.zeros(u.shape, "int32"), tail.reshape(-1)
+        for bit in reversed(range((width - 1).bit_length())):
+            probe = xp.minimum(count + (1 << bit), width) - 1
+            count = xp.where(flat[first + probe] > u, probe + 1, count)
+        return count
+
+
+class SampledOnce(Draw):
+    """`Sampled` for a single run, on Python numbers."""
+
+    def __init__(self, chances: Tables, generator: Callable[[], np.random.Generator]):
+        self._rising = {name: -tail for name, tail in survival_tables(np, chances).items()}
+        self._rows: dict[tuple[Any, ...], list[float]] = {}
+        self._generator = generator
+
+    def uniform(self, size: int | None = None) -> Array:
+        return self._generator().uniform(1e-16, 1, size)
+
+    def __call__(self, name: str, *row: Array) -> int:
+        if (name, row) not in self._rows:
+            self._rows[name, row] = self._rising[name][tuple(map(int, row))].tolist()
+        return bisect_right(self._rows[name, row], self._generator().random() - 1)
+
+
+class AtMean(Draw):
+    """Every count equals its mean, and every continuous quantity its median."""
+
+    def __init__(self, xp: Namespace, chances: Tables):
+        self.xp = xp
+        self._means = {name: demand.mean(xp, table) for name, table in chances.items()}
+
+    def __call__(self, name: str, *row: Array) -> Array:
+        return self._means[name][tuple(as_index(self.xp, index) for index in row)]
+
+    def uniform(self, size: int | None = None) -> Array:
+        return self.xp.full(() if size is None else (size,), 0.5, "float32")
+
+    def normal(self, name: str, mean: Array, deviation: Array) -> Array:
+        return mean
+
+
+class Replayed(Draw):
+    """Takes demand from a history, and everything else from another `Draw`."""
+
+    def __init__(self, demand: Array, rest: Draw):
+        self.xp, self._demand, self._rest = rest.xp, demand, rest
+
+    def __call__(self, name: str, *row: Array) -> Array:
+        return self._demand if name == "demand" else self._rest(name, *row)
+
+    def uniform(self, size: int | None = None) -> Array:
+        return self._rest.uniform(size)
+
+    def normal(self, name: str, mean: Array, deviation: Array) -> Array:
+        return self._demand if name == "demand" else self._rest.normal(name, mean, deviation)
+
+
+class Enumerated(Draw):
+    """Takes every outcome at once: each draw adds a leading axis, and `weight` follows."""
+
+    def __init__(self, xp: Namespace, chances: Tables, batch: tuple[int, ...]):
+        self.xp, self._chances = xp, chances
+        self.weight = xp.ones(batch)
+
+    def __call__(self, name: str, *row: Array) -> Array:
+        xp, table = self.xp, self._chances[name]
+        counts = xp.arange(table.shape[-1]).reshape(-1, *[1] * self.weight.ndim)
+        chance = table[(*(as_index(xp, index) for index in row), counts)]
+        self.weight = self.weight[None] * chance
+        return xp.where(chance > 0, counts, 0)  # an impossible count could index out of range
+
+    def uniform(self, size: int | None = None) -> Array:
+        raise NotSolvableError("The model draws continuous numbers, so its outcomes have no list.")
+
+    def durations(self, size: int) -> Array:
+        return self.xp.ones(size)
+
+
+def scenarios(xp: Namespace, chances: Tables, count: int, ndim: int, seed: int) -> Sampled:
+    """A fixed sample of `count` futures on a new leading axis, before `ndim` batch axes.
+
+    Each quantity is stratified, and the same seed gives the same futures in every state, so
+    a mean over them is a deterministic function of the state.
+    """
+
+    def strata() -> Iterator[Array]:
+        generator = np.random.default_rng(seed)
+        while True:
+            yield ((generator.permutation(count) + 0.5) / count).astype("float32")
+
+    numbers = strata()
+
+    def uniform(size: int | None) -> Array:
+        if size is None:
+            return xp.asarray(next(numbers).reshape(count, *[1] * ndim))
+        columns = np.stack([next(numbers) for _ in range(size)], -1)
+        return xp.asarray(columns.reshape(count, *[1] * ndim, size))
+
+    return Sampled(xp, survival_tables(xp, chances), uniform)

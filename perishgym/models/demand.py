@@ -1,0 +1,171 @@
+"""Distributions on 0, 1, 2, …, as arrays of probabilities.
+
+A demand is given as a list of probabilities or by name: `{"name": "poisson", "mean": 5}`.
+An infinite tail is cut where its mass falls below 1e-12, and added to the last point.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from inspect import signature
+from typing import Any
+
+import numpy as np
+
+from perishgym.errors import InputError, check_name
+from perishgym.models import fields
+from perishgym.models.arrays import Array, Namespace, special
+
+__all__ = ["check", "pmf"]
+
+TAIL = 1e-12
+LARGEST = 20_000
+
+
+def _from_survival(survival: Callable[[Array], Array], maximum: int | None = None) -> Array:
+    """Probabilities from P(X > k), with all mass from the last point on at the last point."""
+    for size in (128, 2048, LARGEST):
+        above = survival(np.arange(size))
+        ended = above < TAIL
+        if maximum is not None:
+            ended[maximum:] = True
+        if ended.any():
+            return np.maximum(-np.diff([1.0, *above[: ended.argmax()], 0.0]), 0)
+    raise InputError(f"demand reaches beyond {LARGEST} units a period. Count in larger packs.")
+
+
+def _binomial_survival(k: Array, trials: Array, success: Array) -> Array:
+    return special(np).bdtrc(np.minimum(k, trials), trials, success)
+
+
+def _failures_survival(k: Array, successes: float, failure: float) -> Array:
+    return special(np).betainc(k + 1, successes, failure)
+
+
+def poisson(mean: float, maximum: int | None = None) -> Array:
+    return _from_survival(lambda k: special(np).pdtrc(k, mean), maximum)
+
+
+def negative_binomial(mean: float, size: float, maximum: int | None = None) -> Array:
+    return _from_survival(lambda k: _failures_survival(k, size, mean / (size + mean)), maximum)
+
+
+def geometric(mean: float, maximum: int | None = None) -> Array:
+    return negative_binomial(mean, 1, maximum)
+
+
+def gamma(mean: float, cv: float, maximum: int | None = None) -> Array:
+    """A gamma variable, rounded to the nearest unit."""
+    if mean == 0:
+        return np.ones(1)
+    shape = cv**-2
+    return _from_survival(lambda k: special(np).gammaincc(shape, (k + 0.5) * shape / mean), maximum)
+
+
+def rounded_normal(mean: float, deviation: float) -> Array:
+    """A normal variable, cut at zero and rounded to the nearest unit."""
+    return _from_survival(lambda k: special(np).ndtr((mean - k - 0.5) / max(deviation, 1e-12)))
+
+
+def two_moment(mean: float, variance: float, maximum: int | None = None) -> Array:
+    """The mixture of Adan, van Eenige and Resing (1995) with this mean and variance."""
+    if mean == 0:
+        return np.ones(1)
+    least = (mean % 1) * (1 - mean % 1)
+    if variance < least - 1e-12:
+        raise InputError(
+            f"Demand in whole units with mean {mean:g} has a variance of at least {least:g}, "
+            f"not {variance:g}."
+        )
+    a = variance / mean**2 - 1 / mean
+    if abs(a) < 1e-9:
+        return poisson(mean, maximum)
+    if a <= -1 + 1e-12:
+        return np.array([1 - mean, mean])
+    survival: Callable[..., Array] = _failures_survival
+    if a >= 1:
+        rates = [1 + a + sign * math.sqrt(a * a - 1) for sign in (1, -1)]
+        q, parts = 1 / rates[0], [(1, mean * r / (2 + mean * r)) for r in rates]
+    elif a > 0:
+        k = math.floor(1 / a)
+        q = ((1 + k) * a - math.sqrt(max((1 + k) * (1 - a * k), 0))) / (1 + a)
+        parts = [(n, mean / (k + 1 - q + mean)) for n in (k, k + 1)]
+    else:
+        k, survival = math.floor(-1 / a), _binomial_survival
+        q = (1 + a * (1 + k) + math.sqrt(max(-a * k * (1 + k) - k, 0))) / (1 + a)
+        parts = [(n, min(mean / (k + 1 - q), 1)) for n in (k, k + 1)]
+    return _from_survival(
+        lambda d: q * survival(d, *parts[0]) + (1 - q) * survival(d, *parts[1]), maximum
+    )
+
+
+NAMED: dict[str, Callable[..., Array]] = {
+    law.__name__: law for law in (poisson, geometric, negative_binomial, gamma, two_moment)
+}
+MEAN = fields.real(0, 10_000)
+SIZE = fields.real(0, 1e9, above=True)
+_ARGUMENTS = {
+    "mean": MEAN,
+    "size": SIZE,
+    "cv": fields.real(1e-3, 100),
+    "variance": fields.real(0, 1e9),
+    "maximum": fields.optional(fields.whole(0, LARGEST - 1)),
+}
+
+
+def check(name: str, value: Any) -> Any:
+    """The check for a `demand=` parameter."""
+    if isinstance(value, str):
+        example = '{"name": "poisson", "mean": 5}'
+        fields.refuse(name, f"a list of probabilities, or a distribution like {example}", value)
+    if not isinstance(value, Mapping):
+        return fields.probabilities(name, value)
+    law = check_name(f'"name" of the {name} distribution', value.get("name"), NAMED)
+    expected = signature(NAMED[law]).parameters
+    for key in value:
+        check_name(f"key of {name} ({law})", key, ["name", *expected])
+    given = [key for key in expected if key in value or key != "maximum"]
+    return {"name": law} | {key: _ARGUMENTS[key](f"{name}.{key}", value.get(key)) for key in given}
+
+
+def pmf(demand: Any) -> Array:
+    """The probabilities of a checked demand."""
+    if isinstance(demand, Mapping):
+        return NAMED[demand["name"]](**{k: v for k, v in demand.items() if k != "name"})
+    return np.asarray(demand) / sum(demand)
+
+
+def table(rows: Sequence[Array]) -> Array:
+    """Several distributions as the rows of one array."""
+    width = max(map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row))) for row in rows])
+
+
+def binomial_table(most: int, success: Array) -> Array:
+    """`[*success.shape, n, k]`: the probability of k successes in n ≤ `most` trials."""
+    n, k = np.ogrid[: most + 1, : most + 1]
+    above = _binomial_survival(k, n, np.asarray(success, float)[..., None, None])
+    return np.maximum(-np.diff(above, prepend=1.0), 0)
+
+
+def fractile(share: float, *parts: Array) -> int:
+    """The least total of independent `parts` that is not exceeded with probability `share`."""
+    total = reduce(np.convolve, parts)
+    return min(int(np.searchsorted(np.cumsum(total), share - TAIL)), len(total) - 1)
+
+
+def mean(xp: Namespace, probabilities: Array) -> Array:
+    return probabilities @ xp.arange(probabilities.shape[-1], dtype=probabilities.dtype)
+
+
+def survival(xp: Namespace, probabilities: Array) -> Array:
+    """P(X > k) for each k. Summed from the tail, so that it is exactly 0 past the support."""
+    at_least = xp.cumsum(probabilities[..., ::-1], -1)[..., ::-1]
+    above = xp.concatenate([at_least[..., 1:], xp.zeros_like(at_least[..., :1])], -1)
+    return above / at_least[..., :1]
+
+
+def left_over(xp: Namespace, probabilities: Array, most: int) -> Array:
+    """`[..., n]`: E(n − X)⁺, the expected rest of n ≤ `most` units."""
+    rest = xp.maximum(xp.arange(most + 1)[None] - xp.arange(probabilities.shape[-1])[:, None], 0)
+    return probabilities @ rest.astype(probabilities.dtype)

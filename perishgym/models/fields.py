@@ -1,0 +1,128 @@
+"""Declared parameters: each has a default, a check and a role under `jax.jit`.
+
+- `cost` values are traced, so a new value does not recompile.
+- `setting` values fix shapes or branches, and are compiled in.
+- `source` values only feed the tables that `Model.prepare` builds; `step` must not read them.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+
+from perishgym.errors import InputError
+
+__all__ = ["choice", "cost", "flag", "listed", "optional", "real", "setting", "source", "whole"]
+
+Check = Callable[[str, Any], Any]
+"""Takes a parameter's name and value; returns the value in plain Python types, or raises."""
+
+
+def refuse(name: str, allowed: str, value: object) -> NoReturn:
+    shown = repr(value)
+    raise InputError(f"{name} must be {allowed}, not {shown[:80]}{'...' * (len(shown) > 80)}.")
+
+
+def _number(value: Any) -> float:
+    """The value as a float, or NaN (which fails every range) if it is not a number."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return math.nan
+    return float(value) if abs(value) < 1e300 else math.nan
+
+
+def real(low: float = 0, high: float = 1e12, *, above: bool = False) -> Check:
+    """A number from `low` to `high`; with `above`, not `low` itself."""
+    allowed = f"a number {'above' if above else 'from'} {low:g} up to {high:g}"
+
+    def check(name: str, value: Any) -> float:
+        number = _number(value)
+        if not low <= number <= high or (above and number == low):
+            refuse(name, allowed, value)
+        return number
+
+    return check
+
+
+def whole(low: int, high: int) -> Check:
+    def check(name: str, value: Any) -> int:
+        number = _number(value)
+        if not (low <= number <= high and number.is_integer()):
+            refuse(name, f"a whole number from {low} to {high}", value)
+        return int(number)
+
+    return check
+
+
+def choice(*options: str) -> Check:
+    def check(name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in options:
+            refuse(name, " or ".join(map(repr, options)), value)
+        return str(value)
+
+    return check
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        refuse(name, "true or false", value)
+    return bool(value)
+
+
+def optional(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
+
+
+def listed(check: Check, fewest: int, most: int | None = None) -> Check:
+    """A list of exactly `fewest` entries, or of `fewest` to `most`."""
+    allowed = f"a list of {fewest}{f' to {most}' if most else ''} entries"
+
+    def check_all(name: str, value: Any) -> tuple[Any, ...]:
+        entries = np.asarray(value).tolist() if hasattr(value, "__array__") else value
+        if not isinstance(entries, list | tuple) or not fewest <= len(entries) <= (most or fewest):
+            refuse(name, allowed, value)
+        return tuple(check(f"{name}[{i}]", entry) for i, entry in enumerate(entries))
+
+    return check_all
+
+
+def probabilities(name: str, value: Any) -> tuple[float, ...]:
+    entries: tuple[float, ...] = listed(real(0, 1), 1, 20_000)(name, value)
+    if abs(sum(entries) - 1) > 1e-6:
+        raise InputError(f"{name} must be probabilities that sum to 1, not to {sum(entries):.7g}.")
+    return entries
+
+
+COST = real()
+DISCOUNT = real(0, 1, above=True)
+SEED = whole(0, 2**32 - 1)
+
+
+def _declare(role: str, default: Any, check: Check) -> Any:
+    return dataclasses.field(
+        default_factory=lambda: default, metadata={"role": role, "check": check}
+    )
+
+
+def cost(default: Any, check: Check = COST) -> Any:
+    return _declare("cost", default, check)
+
+
+def setting(default: Any, check: Check) -> Any:
+    return _declare("setting", default, check)
+
+
+def source(default: Any, check: Check) -> Any:
+    return _declare("source", default, check)
+
+
+def check_fields(declared: Any) -> None:
+    """Run the check of every declared field of a dataclass, and keep the cleaned values."""
+    for field in dataclasses.fields(declared):
+        if "check" in field.metadata:
+            value = field.metadata["check"](field.name, getattr(declared, field.name))
+            setattr(declared, field.name, value)

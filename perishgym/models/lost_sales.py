@@ -1,0 +1,95 @@
+"""LostSales-v0: the classic lost-sales problem, where nothing perishes (Zipkin 2008)."""
+
+from itertools import product
+from typing import Any, ClassVar
+
+from perishgym.models import demand as laws
+from perishgym.models import stock
+from perishgym.models.arrays import Array, Info, Namespace, State, as_index
+from perishgym.models.base import Model, RewardFunction
+from perishgym.models.chance import Draw
+from perishgym.models.fields import DISCOUNT, cost, optional, setting, source
+from perishgym.models.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION
+from perishgym.models.registry import register
+
+
+@register("LostSales-v0")
+class LostSales(Model):
+    """One durable product with a lead time and lost sales."""
+
+    lead_time: int = setting(2, LEAD_TIME)
+    demand: Any = source({"name": "poisson", "mean": 5}, laws.check)
+    max_order: int = setting(None, optional(MAX_ORDER))
+    max_position: int = setting(None, MAX_POSITION)
+    holding_cost: float = cost(1)
+    shortage_cost: float = cost(4)
+    discount: float = setting(1, DISCOUNT)
+
+    instances: ClassVar[dict[str, dict[str, Any]]] = {
+        f"{law}-p{p}-l{lead}": {
+            "demand": {"name": law, "mean": 5},
+            "shortage_cost": p,
+            "lead_time": lead,
+        }
+        for law, p, lead in product(
+            ("poisson", "geometric"), (4, 9, 19, 39), (1, 2, 3, 4, 6, 8, 10)
+        )
+    }
+
+    def prepare(self) -> None:
+        law = laws.pmf(self.demand)
+        self.chances["demand"] = law[None]
+        share = self.shortage_cost / (self.shortage_cost + self.holding_cost or 1)
+        self.max_order = self.max_order or MAX_ORDER(
+            "the default max_order", max(laws.fractile(share, law), 1)
+        )
+        self.max_position = self.max_position or MAX_POSITION(
+            "the default max_position", max(laws.fractile(share, *[law] * (self.lead_time + 1)), 1)
+        )
+
+    @property
+    def highs(self) -> tuple[float, ...]:
+        largest_order = min(self.max_order, self.max_position)
+        return (*[largest_order] * (self.lead_time - 1), self.max_position)
+
+    @property
+    def action_sizes(self) -> tuple[int, ...]:
+        return (self.max_order + 1,)
+
+    def step(
+        self, xp: Namespace, state: State, action: Array, draw: Draw
+    ) -> tuple[State, Array, Info]:
+        order = xp.minimum(action, self.room(xp, state))
+        *pipeline, received, on_hand = order, *state
+        early = 0 if self.lead_time else received
+        wanted = draw("demand", 0)
+        (left,), unmet = stock.issue(xp, (on_hand + early,), wanted, "fifo")
+        flows = stock.flows(wanted, unmet, left, 0, holds_waste=False)
+        reward, info = self.account(xp, flows | {"order": order, "received": received})
+        return (*pipeline, left + received - early), reward, info
+
+    def selling_rewards(self, xp: Namespace) -> Array:
+        """The mean reward for each number of units on hand."""
+        left = laws.left_over(xp, self.chances["demand"][0], self.max_position)
+        wanted = self.mean_demand(xp)[0, 0]
+        unmet = wanted - xp.arange(self.max_position + 1) + left
+        flows = stock.flows(wanted, unmet, left, 0, holds_waste=False)
+        return self.account(xp, flows | {"order": 0})[0]
+
+    def leftover_matrix(self, xp: Namespace) -> Array:
+        """`[n, k]`: the probability that demand leaves k of n units."""
+        units = xp.arange(self.max_position + 1)
+        law = xp.pad(self.chances["demand"][0], (0, self.max_position))
+        sold = units[:, None] - units[None]
+        some = xp.where(sold >= 0, law[sold], 0)[:, 1:]
+        return xp.concatenate([1 - some.sum(1, keepdims=True), some], 1)
+
+    def expected_reward(self, xp: Namespace) -> RewardFunction:
+        table = self.selling_rewards(xp)
+
+        def expected(state: State, action: Array) -> Array:
+            order = xp.minimum(action, self.room(xp, state))
+            on_hand = as_index(xp, state[-1] + order * (self.lead_time == 0))
+            return table[xp.minimum(on_hand, self.max_position)]
+
+        return expected

@@ -1,0 +1,151 @@
+"""Pharma-v0: a drug's life cycle, with batches and yield loss (Stranieri et al. 2025)."""
+
+from itertools import product
+from typing import Any, ClassVar
+
+import numpy as np
+
+from perishgym.errors import InputError, NotSolvableError
+from perishgym.models import demand
+from perishgym.models.arrays import Array, Info, Namespace, State, as_index, special
+from perishgym.models.base import RewardFunction
+from perishgym.models.chance import Draw
+from perishgym.models.fields import COST, choice, cost, flag, listed, real, setting, source, whole
+from perishgym.models.lead_time import LEAD_TIME, SHELF_LIFE
+from perishgym.models.listing import Listing
+from perishgym.models.registry import register
+from perishgym.models.shelf import ShelfModel
+
+_MOST_WHOLE_UNITS = 1000
+
+
+def life_cycle(periods: int, peak: float) -> tuple[float, ...]:
+    """A forecast that rises to `peak` after 60% of its periods, and falls to zero."""
+    u = np.arange(1, periods + 1) / periods
+    return tuple((peak * (u / 0.6) ** 1.5 * (1 - u) / 0.4).tolist())
+
+
+def normal_excess(xp: Namespace, level: Array, mean: Array, deviation: Array) -> Array:
+    """E(level − X)⁺ for a normal X."""
+    z = (level - mean) / xp.maximum(deviation, 1e-9)
+    density = xp.exp(-z * z / 2) / (2 * np.pi) ** 0.5
+    return (level - mean) * special(xp).ndtr(z) + deviation * density
+
+
+def _forecast(name: str, value: Any) -> Any:
+    return listed(real(0, 1e6), 1, 5000)(name, value)
+
+
+_SHORT = {"forecast": life_cycle(60, 10), "lead_time": 2, "whole_units": True, "batch_size": 1}
+_SHORT |= {"max_batches": 20, "batch_cost": (0,), "max_yield_loss": 0}
+
+
+@register("Pharma-v0")
+class Pharma(ShelfModel):
+    """A drug over a finite life cycle, ordered in batches against a forecast."""
+
+    forecast: tuple[float, ...] = source(life_cycle(240, 100), _forecast)
+    shelf_life: int = setting(12, SHELF_LIFE)
+    lead_time: int = setting(12, LEAD_TIME)
+    noise: str = source("proportional", choice("proportional", "peak"))
+    noise_level: float = source(0.15, real(0, 10))
+    whole_units: bool = setting(False, flag)
+    batch_size: int = setting(20, whole(1, 1_000_000))
+    max_batches: int = setting(6, whole(1, 1000))
+    batch_cost: tuple[float, ...] = cost((0, 5, 8, 9, 10, 10, 10), listed(COST, 1, 1001))
+    max_yield_loss: float = setting(0.1, real(0, 1))
+    holding_cost: float = cost(1)
+    shortage_cost: float = cost(100)
+    waste_cost: float = cost(3)
+
+    terminates = True
+    holds_waste = True
+    instances: ClassVar[dict[str, dict[str, Any]]] = {
+        f"short-{noise}-m{m}-w{w}-b{b}": _SHORT
+        | {"noise": noise, "shelf_life": m, "waste_cost": w, "shortage_cost": b}
+        for noise, m, w, b in product(
+            ("peak", "proportional"), (2, 3, 4), (2, 4), (10, 50, 100, 1000)
+        )
+    } | {
+        f"long-y{loss}-b{b}": {"max_yield_loss": loss / 100, "shortage_cost": b}
+        for loss, b in product((0, 5, 10), (100, 1000, 10000))
+    }
+
+    def prepare(self) -> None:
+        self.periods, self.max_order = len(self.forecast), self.max_batches
+        self.means = np.array(self.forecast)
+        scale = self.means if self.noise == "proportional" else self.means.max()
+        self.deviations = np.broadcast_to(self.noise_level * scale, self.periods).copy()
+        if not self.whole_units:
+            return
+        if self.max_cohort > _MOST_WHOLE_UNITS:
+            raise InputError(
+                f"With whole_units, batch_size × max_batches must be at most {_MOST_WHOLE_UNITS}, "
+                f"not {self.max_cohort}."
+            )
+        laws = map(demand.rounded_normal, self.means, self.deviations)
+        self.chances["demand"] = demand.table(list(laws))
+        if self.max_yield_loss:
+            sent, kept = np.ogrid[: self.max_cohort + 1, : self.max_cohort + 1]
+            above = (sent - kept - 0.5) / np.maximum(sent * self.max_yield_loss, 1e-12)
+            self.chances["yield"] = -np.diff(np.clip(above, 0, 1), prepend=1.0)
+
+    def listing(self) -> Listing:
+        if not self.whole_units:
+            raise NotSolvableError(
+                "Pharma-v0 with fractional units has continuous states, so it has no exact "
+                "solution. Set whole_units=true, or rank agents by simulation with `benchmark`."
+            )
+        return super().listing()
+
+    def room(self, xp: Namespace, state: State) -> Array:
+        return self.max_batches * (state[0] < self.periods - self.lead_time)
+
+    def ordering_costs(self, xp: Namespace, order: Array) -> Info:
+        batches = xp.minimum(as_index(xp, order // self.batch_size), len(self.batch_cost) - 1)
+        return {"order_cost": 0.0, "fixed_cost": xp.asarray(self.batch_cost)[batches]}
+
+    def survivors(self, xp: Namespace, units: Array, draw: Draw) -> Array:
+        if self.whole_units or not self.max_yield_loss:
+            return super().survivors(xp, units, draw)
+        return units * (1 - self.max_yield_loss * draw.uniform())
+
+    def draw_demand(self, xp: Namespace, name: str, period: Array, draw: Draw) -> Array:
+        if self.whole_units:
+            return draw(name, period)
+        return xp.maximum(draw.normal(name, self.means[period], self.deviations[period]), 0.0)
+
+    def flows(
+        self, xp: Namespace, period: Array, wanted: Array, unmet: Array, left: Array, waste: Array
+    ) -> Info:
+        excused = unmet * (period < self.lead_time)  # no order could have arrived yet
+        return super().flows(xp, period, wanted - excused, unmet - excused, left, waste)
+
+    def mean_demand(self, xp: Namespace) -> Array:
+        if self.whole_units:
+            return super().mean_demand(xp)
+        return (self.means + normal_excess(xp, 0.0, self.means, self.deviations))[:, None]
+
+    def expected_reward(self, xp: Namespace) -> RewardFunction:
+        if self.whole_units:
+            return super().expected_reward(xp)
+        # Yield bears on today's sales only without a lead time; quadrature then averages it.
+        nodes, weights = np.polynomial.legendre.leggauss(1 if self.lead_time else 16)
+        yields = 1 - self.max_yield_loss * (nodes + 1) / 2
+
+        def expected(state: State, action: Array) -> Array:
+            period, order = self.period(xp, state), self.order(xp, state, action)
+            aged, noise = self.products(state)[0].stock, (self.means, self.deviations)
+            law = [table[period] for table in noise]
+            reward = -self.ordering_cost(xp, order)
+            for share, weight in zip(yields.tolist(), weights.tolist(), strict=True):
+                shelf = aged if self.lead_time else (order * share, *aged)
+                left, waste = (
+                    normal_excess(xp, units, *law) - normal_excess(xp, 0.0, *law)
+                    for units in (sum(shelf), shelf[-1])
+                )
+                selling = self.selling_reward(xp, period, sum(shelf), left, waste)
+                reward = reward + weight / 2 * selling
+            return reward
+
+        return expected

@@ -1,0 +1,28 @@
+"""The fast Bellman backup of each family."""
+
+from perishgym.models.base import Model
+from perishgym.models.lost_sales import LostSales
+from perishgym.models.random_lead_time import RandomLeadTime
+from perishgym.models.shelf import ShelfModel
+from perishgym.models.substitution import Substitution
+from perishgym.solvers.backups.base import Backup
+from perishgym.solvers.backups.brute_force import BruteForceBackup
+from perishgym.solvers.backups.durable import LostSalesBackup, OnHandBackup, RandomLeadTimeBackup
+from perishgym.solvers.backups.shelf import InstantBackup, PipelineBackup
+from perishgym.solvers.backups.substitution import SubstitutionBackup
+
+
+def backup_for(model: Model, brute_force: bool = False) -> type[Backup]:
+    # A user's subclass may have changed the dynamics that a fast backup assumes.
+    if brute_force or not type(model).__module__.startswith("perishgym.models."):
+        return BruteForceBackup
+    match model:
+        case ShelfModel():
+            return PipelineBackup if model.lead_time else InstantBackup
+        case Substitution():
+            return SubstitutionBackup
+        case LostSales():
+            return LostSalesBackup if model.lead_time > 1 else OnHandBackup
+        case RandomLeadTime():
+            return RandomLeadTimeBackup
+    return BruteForceBackup

@@ -1,0 +1,82 @@
+"""The backup that any model gets: every state, action and outcome of its transition function."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from perishgym.errors import InputError
+from perishgym.models.arrays import Array, State
+from perishgym.models.base import Model
+from perishgym.models.chance import Enumerated
+from perishgym.solvers.backups.base import Backup, maximise, pytree
+from perishgym.solvers.backups.operators import look_up
+
+_AT_ONCE = 2_000_000  # outcomes held while tables are built
+
+
+def outcome_count(model: Model) -> int:
+    """How many outcomes one step has, possible or not."""
+    widths: list[int] = []
+
+    class Counting(Enumerated):
+        def __call__(self, name: str, *row: Array) -> Array:
+            widths.append(model.chances[name].shape[-1])
+            return 0
+
+    model.step(np, model.starts()[0], 0, Counting(np, model.chances, ()))
+    return math.prod(widths)
+
+
+def outcomes(model: Model, period: int, stocks: State, actions: Array) -> Iterator[Any]:
+    """For consecutive slices of the states: the slice, the mean rewards, and `[outcome, state]`
+    tables of the probability and of the next inventory's rank."""
+    listing, step = model.listing(), max(_AT_ONCE // outcome_count(model), 1)
+    for first in range(0, len(actions), step):
+        part = slice(first, first + step)
+        state = (period,) * model.has_clock + tuple(x[part].astype(int) for x in stocks)
+        draw = Enumerated(np, model.chances, actions[part].shape)
+        after, reward, _ = model.step(np, state, actions[part], draw)
+        _check_bounds(model, after, draw.weight > 0)
+        chance, reward, rank = (
+            np.broadcast_to(table, draw.weight.shape).reshape(-1, len(actions[part]))
+            for table in (draw.weight, reward, listing.rank(np, model.inventory(after)))
+        )
+        yield part, (chance * reward).sum(0), chance, rank
+
+
+def _check_bounds(model: Model, state: State, possible: Array) -> None:
+    for i, (entry, low, high) in enumerate(zip(state, model.lows, model.highs, strict=True)):
+        if np.any(possible & ((entry < low) | (entry > high))):
+            raise InputError(f"{model.name}: step takes state entry {i} outside {low} to {high}.")
+
+
+@pytree
+class BruteForceBackup(Backup):
+    rewards: Array  # [period, action, state]
+    chances: Array  # [period, action, outcome, state]
+    ranks: Array
+
+    @classmethod
+    def build(cls, model: Model) -> Self:
+        listing, shape = model.listing(), (model.periods, model.num_actions)
+        rewards = np.empty((*shape, listing.size))
+        chances = np.empty((*shape, outcome_count(model), listing.size))
+        ranks, stocks = np.empty(chances.shape, "int32"), listing.vectors()
+        for at in np.ndindex(shape):
+            for part, *tables in outcomes(model, at[0], stocks, np.full(listing.size, at[1])):
+                rewards[at][part], chances[at][:, part], ranks[at][:, part] = tables
+        return cls(rewards, chances, ranks)
+
+    @classmethod
+    def working_numbers(cls, model: Model) -> int:
+        pairs = model.periods * model.num_actions * model.listing().size
+        return 3 * pairs * (outcome_count(model) + 1)
+
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
+        def action_value(action: Array) -> Array:
+            after = look_up(future, self.ranks[period, action])
+            return self.rewards[period, action] + (self.chances[period, action] * after).sum(0)
+
+        return maximise(action_value, self.rewards.shape[1], policy, mode)

@@ -1,0 +1,190 @@
+"""Backups for one perishable product: with a lead time, without, and with deliveries of any age."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from perishgym.models import demand
+from perishgym.models.arrays import Array
+from perishgym.models.listing import Listing
+from perishgym.models.platelet import Platelet
+from perishgym.models.shelf import ShelfModel
+from perishgym.solvers.backups.base import Backup, maximise, pytree, static
+from perishgym.solvers.backups.operators import (
+    ByNewest,
+    Selling,
+    Stages,
+    look_up,
+    plan_stages,
+)
+from perishgym.solvers.devices import divide
+
+
+@pytree
+class Orders:
+    """What each action costs, and where it is allowed."""
+
+    costs: Array
+    room_by_state: Array
+    room_by_period: Array
+    batch_size: int = static()
+
+    @classmethod
+    def build(cls, model: ShelfModel) -> Self:
+        actions = np.arange(model.max_cohort // model.batch_size + 1)
+        costs = model.ordering_cost(np, actions * model.batch_size)
+        clock, empty = (np.arange(model.periods),) * model.has_clock, model.starts()[0]
+        by_period = model.room(np, clock + model.inventory(empty))
+        by_state = model.num_actions
+        if model.max_position is not None:
+            by_state = model.room(np, empty[: len(clock)] + model.listing().vectors())
+        return cls(costs, by_state, np.broadcast_to(by_period, model.periods), model.batch_size)
+
+    def best(self, value_of_units: Any, period: Array, policy: Array, mode: Array) -> Any:
+        def action_value(action: Array) -> Array:
+            allowed = action <= jnp.minimum(self.room_by_state, self.room_by_period[period])
+            value = value_of_units(action * self.batch_size) - self.costs[action]
+            return jnp.where(allowed, value, -jnp.inf)
+
+        return maximise(action_value, len(self.costs), policy, mode)
+
+
+@pytree
+class Shrinkage:
+    """The mean over the units that a delivery loses."""
+
+    one_fewer: Array
+    sent: Array
+    losses: Array  # [lost, sent]
+
+    @classmethod
+    def build(cls, model: ShelfModel) -> Self:
+        listing, entry = model.listing(), model.lead_time - 1
+        vectors = list(listing.vectors())
+        sent = vectors[entry].astype("int32")
+        vectors[entry] = sent - 1
+        lost, units = np.ogrid[: model.max_cohort + 1, : model.max_cohort + 1]
+        losses = model.chances["yield"][units, units - lost] * (lost <= units)
+        return cls(listing.rank(np, tuple(vectors)), sent, np.trim_zeros(losses, "b", axis=0))
+
+    def __call__(self, values: Array) -> Array:
+        def lose_one(carry: Any, chance: Array) -> Any:
+            mean, shifted = carry
+            mean = mean + look_up(chance, self.sent) * shifted
+            return (mean, divide(look_up(shifted, self.one_fewer))), None
+
+        return jax.lax.scan(lose_one, (jnp.zeros_like(values), values), self.losses)[0][0]
+
+
+@pytree
+class PipelineBackup(Backup):
+    """With a lead time, demand does not touch the order, so each order is a small problem."""
+
+    orders: Orders
+    shrinkage: Shrinkage | None
+    by_order: ByNewest
+    selling: Selling
+
+    @classmethod
+    def build(cls, model: ShelfModel) -> Self:
+        rows = Listing(model.listing().caps[1:], model.max_position)
+        return cls(
+            Orders.build(model),
+            Shrinkage.build(model) if "yield" in model.chances else None,
+            ByNewest.build(model.max_cohort, rows),
+            Selling.build(model, rows, model.lead_time - 1),
+        )
+
+    @classmethod
+    def working_numbers(cls, model: ShelfModel) -> int:
+        listing = model.listing()
+        rows = Listing(listing.caps[1:], listing.limit)
+        return 10 * listing.size + 2 * (model.max_cohort + 1) * rows.size
+
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
+        by_order = self.by_order(self.shrinkage(future) if self.shrinkage else future)
+        values, policy = self.orders.best(
+            lambda units: self.selling(by_order[units], period), period, policy, mode
+        )
+        return values + self.selling.reward(period), policy
+
+
+@pytree
+class Ageing:
+    """Deliveries of random age. Let A add one unit to a cohort that is not the freshest, chosen
+    at random. With f fresh units among z, the mean value is Σ_f P(f) A^(z−f) U_f: one Horner pass.
+    """
+
+    added: Array  # [cohort, state]: the state with one more unit there
+    shares: Array  # [order, cohort]: where a unit goes, if it is not fresh
+    fresh: Array  # [order, f]
+    stages: Stages = static()
+
+    @classmethod
+    def build(cls, model: Platelet) -> Self:
+        listing, units = model.listing(), np.arange(model.max_cohort + 1)
+        x = listing.vectors()
+        added = [listing.rank(np, (*x[:k], x[k] + 1, *x[k + 1 :])) for k in range(len(x))]
+        shares = model.life[:, 1:] / np.maximum(model.life[:, 1:].sum(1, keepdims=True), 1e-300)
+        fresh = demand.binomial_table(model.max_cohort, model.life[:, 0])[units, units]
+        stages = plan_stages([listing.size_within(f) for f in units[:-1]], first=1)
+        return cls(np.array(added, "int32").reshape(len(x), listing.size), shares, fresh, stages)
+
+    def __call__(self, by_fresh: Array, order: Array) -> Array:
+        mean = self.fresh[order, 0] * by_fresh[0]
+        for first, end, length in self.stages:
+            # Rows at the end of a prefix point past it; no allowed order reads their results.
+            added = jnp.minimum(self.added[:, :length], length - 1)
+
+            def step(f: Array, mean: Array, added: Array = added) -> Array:
+                older = sum(self.shares[order, k] * look_up(mean, to) for k, to in enumerate(added))
+                row = jax.lax.dynamic_slice(by_fresh, (f, 0 * f), (1, len(mean)))[0]
+                return divide(older + self.fresh[order, f] * row)
+
+            head = jax.lax.fori_loop(first, jnp.minimum(end, order + 1), step, mean[:length])
+            mean = mean.at[:length].set(head)
+        return mean
+
+
+@pytree
+class InstantBackup(Backup):
+    """Without a lead time, take the mean over demand once, for every stock after delivery."""
+
+    orders: Orders
+    selling: Selling
+    by_fresh: ByNewest
+    survival: Array  # [sent, kept], if deliveries shrink
+    ageing: Ageing | None
+
+    @classmethod
+    def build(cls, model: ShelfModel) -> Self:
+        return cls(
+            Orders.build(model),
+            Selling.build(model, model.listing(), 0),
+            ByNewest.build(model.max_cohort, model.listing()),
+            model.chances.get("yield"),
+            Ageing.build(model) if isinstance(model, Platelet) else None,
+        )
+
+    @classmethod
+    def working_numbers(cls, model: ShelfModel) -> int:
+        listing = model.listing()
+        on_sale = Listing((*listing.caps, model.max_cohort), listing.limit).size
+        return 6 * on_sale + (2 * model.max_cohort + 3 * model.shelf_life + 8) * listing.size
+
+    def on_sale(self, future: Array, period: Array) -> Array:
+        """`[fresh units, state]`: the value of the stock after delivery."""
+        return self.by_fresh(self.selling(future, period) + self.selling.reward(period))
+
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
+        by_fresh = self.on_sale(future, period)
+        if self.survival is not None:
+            by_fresh = self.survival @ by_fresh
+        return self.orders.best(
+            lambda units: self.ageing(by_fresh, units) if self.ageing else by_fresh[units],
+            period,
+            policy,
+            mode,
+        )

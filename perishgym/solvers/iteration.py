@@ -1,0 +1,171 @@
+"""Value iteration that stops on bounds.
+
+A sweep runs backwards through the clock (one period, a week, or the whole horizon), and is one
+operator T with discount β = γ^periods. With Δ = TV − V, the optimum lies between
+TV + min Δ·β/(1−β) and TV + max Δ·β/(1−β); the best average reward between min Δ and max Δ.
+The bounds hold for any V, so V may come from damped or cheaper sweeps.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from perishgym.errors import ConvergenceError
+from perishgym.models.arrays import Array
+from perishgym.models.base import Model
+from perishgym.progress import Advance
+from perishgym.solvers import devices
+from perishgym.solvers.backups import backup_for
+from perishgym.solvers.backups.base import Mode
+
+_DAMPING = 0.75
+_FULL_SWEEP_EVERY = 6
+_WORTH_RESTRICTING = 1_000_000  # states × actions
+_SETTLED_SWEEPS = 60
+
+
+@partial(jax.jit, static_argnames=("size", "start"))
+def _back_up(
+    tables: Any, values: Array, policy: Array, knobs: Array, *, size: int, start: int
+) -> tuple[Array, Array, Array]:
+    period, mode, discount = knobs[0].astype(int), knobs[1].astype(int), knobs[2]
+    backup = devices.unpad_tables(tables)
+    results = backup(discount * values[:size], period, policy[:size], mode)
+    values, policy = (
+        devices.divide(jnp.pad(table, (0, devices.padding(size)), mode="edge")) for table in results
+    )
+    return values, policy, values[start]
+
+
+@jax.jit
+def _compare(old: Array, new: Array, weight: Array, offset: Array) -> tuple[Array, Array]:
+    change = new - old
+    return old + weight * change - offset, jnp.stack([change.min(), change.max()])
+
+
+class Bellman:
+    """A model's backup, on the devices. Use it inside `jax.enable_x64(True)`."""
+
+    def __init__(self, model: Model, brute_force: bool = False):
+        listing = model.listing()
+        self.model, self.size = model, listing.size
+        self.start = int(listing.rank(np, model.inventory(model.starts()[0])))
+        self.tables = devices.place_tables(backup_for(model, brute_force).build(model))
+        self.no_policy = devices.place(np.zeros(self.size, "int32"))
+
+    def zeros(self) -> Array:
+        return devices.place(np.zeros(self.size))
+
+    def back_up(
+        self, values: Array, period: int, policy: Array = None, mode: Mode = Mode.ALL
+    ) -> tuple[Array, Array, Array]:
+        """The values, the actions, and the value of an empty inventory."""
+        policy = self.no_policy if policy is None else policy
+        knobs = np.array([period, mode, self.model.discount], float)
+        return _back_up(self.tables, values, policy, knobs, size=self.size, start=self.start)
+
+    def sweep(self, values: Array, policies: list[Array], mode: Mode) -> Iterator[Any]:
+        for period in reversed(range(self.model.periods)):
+            values, policy, empty = self.back_up(values, period, policies[period], mode)
+            yield period, values, policy, float(empty)
+
+    def fetch_policy(self, policy: Array) -> Array:
+        compact = np.min_scalar_type(self.model.num_actions - 1)
+        return devices.fetch(policy)[: self.size].astype(compact)
+
+
+@dataclass
+class Iterate:
+    """All that a checkpoint needs to go on."""
+
+    values: Array
+    policies: list[Array]  # by period
+    sweeps: int = 0
+    damped: bool = False
+    full_next: bool = True
+    widths: list[float] = field(default_factory=list)
+    bounds: tuple[float, float] | None = None  # set at the end
+
+
+def _bounds(model: Model, empty: dict[int, float], least: float, most: float) -> Array:
+    """Bounds on the value, from the values of an empty inventory and the range of Δ."""
+    if model.discount == 1:
+        return np.array([least, most]) * model.steps_per_time / model.periods
+    firsts = [model.period(np, start) for start in model.starts()]
+    reach = np.mean([model.discount ** (model.periods - first) for first in firsts])
+    rest = reach / (1 - model.discount**model.periods) * np.array([least, most])
+    return np.mean([empty[first] for first in firsts]) + rest
+
+
+def iterate(
+    bellman: Bellman,
+    state: Iterate,
+    *,
+    fixed: bool = False,
+    tolerance: float,
+    max_sweeps: int,
+    advance: Advance,
+    save: Callable[[Iterate], None] = lambda state: None,
+) -> tuple[float, float]:
+    """Sweep until the bounds meet, and return them. With `fixed`, keep the policies as given."""
+    model = bellman.model
+    restrict = model.periods == 1 and bellman.size * model.num_actions > _WORTH_RESTRICTING
+    gains: list[float] = []
+    while state.bounds is None:
+        mode = Mode.FIXED if fixed else Mode.IN_USE if restrict and not state.full_next else Mode.ALL
+        empty, last_empty = {}, float(state.values[bellman.start]) if fixed else 0.0
+        for period, values, policy, value in bellman.sweep(state.values, state.policies, mode):  # noqa: B007
+            empty[period], state.policies[period] = value, policy
+        weight = _DAMPING if state.damped else 1.0
+        # Values count only relative to each other; the offset keeps them small and precise.
+        state.values, change = _compare(state.values, values, weight, empty[0])
+        lower, upper = _bounds(model, empty, *np.asarray(change)).tolist()
+        state.sweeps += 1
+        state.widths = [*state.widths[-5:], upper - lower]
+        # The floor is rounding error, which is all that is left where the value is zero.
+        target = max(tolerance * abs(lower + upper) / 2, 1e-11)
+        closed = upper - lower <= target
+        if closed and mode != Mode.IN_USE:
+            state.bounds = lower, upper
+        elif fixed and model.discount == 1:
+            # A policy's chain may have several recurrent classes, and its bounds then never
+            # meet. The gain from the start still converges.
+            gains.append((empty[0] - last_empty) * model.steps_per_time / model.periods)
+            if len(gains) > _SETTLED_SWEEPS and np.ptp(gains[-_SETTLED_SWEEPS:]) < target / 100:
+                state.bounds = gains[-1], gains[-1]
+        warming_up = state.sweeps <= model.lead_time + 2
+        state.full_next = closed or warming_up or state.sweeps % _FULL_SWEEP_EVERY == 0
+        # Slow progress is the sign of a cycle, which damping breaks.
+        state.damped |= state.sweeps > model.lead_time + 8 and upper - lower > state.widths[0] / 2
+        digits = math.log(max((upper - lower) / target, 1)) / -math.log(tolerance)
+        advance(max(1 - digits, 0), f"sweep {state.sweeps}, value {lower:.7g} to {upper:.7g}")
+        save(state)
+        if state.bounds is None and not (state.sweeps < max_sweeps and math.isfinite(upper - lower)):
+            raise ConvergenceError(
+                f"Value iteration did not converge in {state.sweeps} sweeps: the value is between "
+                f"{lower:.7g} and {upper:.7g}. Raise max_iterations or the tolerance."
+            )
+    return state.bounds
+
+
+def induct(
+    bellman: Bellman, state: Iterate, *, advance: Advance, save: Callable[[Iterate], None]
+) -> tuple[float, float]:
+    """Backward induction over a finite horizon. Its policies are kept compact, on the host."""
+    periods = bellman.model.periods
+    while state.bounds is None:
+        period = periods - 1 - state.sweeps
+        state.values, policy, empty = bellman.back_up(state.values, period)
+        state.policies[period] = bellman.fetch_policy(policy)
+        state.sweeps += 1
+        if period == 0:
+            state.bounds = float(empty), float(empty)
+        advance(state.sweeps / periods, f"period {period}")
+        save(state)
+    return state.bounds
