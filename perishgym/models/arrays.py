@@ -56,4 +56,9 @@ def stack(xp: Namespace, entries: Sequence[Array], batch: tuple[int, ...]) -> Ar
     """Lay entries side by side as float32 `[*batch, len(entries)]`."""
     if not entries:
         return xp.zeros((*batch, 0), "float32")
+    if xp is np:  # several times as fast as np.stack
+        stacked = np.empty((*batch, len(entries)), "float32")
+        for i, entry in enumerate(entries):
+            stacked[..., i] = entry
+        return stacked
     return xp.stack([xp.broadcast_to(xp.asarray(x, "float32"), batch) for x in entries], -1)

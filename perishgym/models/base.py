@@ -40,6 +40,7 @@ class Model:
     __dataclass_fields__: ClassVar[dict[str, Any]]
     name: ClassVar[str]
     instances: ClassVar[dict[str, dict[str, Any]]] = {}
+    perishable: ClassVar[bool] = True
     terminates: ClassVar[bool] = False
     """Whether the episode ends when the clock reaches `periods`."""
 
@@ -191,6 +192,11 @@ class Model:
         revenue = self.price * flows["sales"]
         return revenue - sum(costs.values()), flows | costs | {"revenue": revenue}
 
+    @property
+    def quick_expectation(self) -> bool:
+        """Whether `expected_reward` costs about as little as a step, so that agents may use it."""
+        return False
+
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         """A function for the mean reward of a state and action. This one sums over all outcomes."""
 
@@ -207,6 +213,11 @@ class Model:
     def mean_demand(self, xp: Namespace) -> Array:
         """`[period, product]`: the mean demand."""
         return demand.mean(xp, self.chances["demand"]).reshape(self.periods, 1)
+
+    def demand_deviation(self, xp: Namespace) -> Array:
+        """`[period]`: the standard deviation of a single product's demand."""
+        tables = [table for name, table in self.chances.items() if name.endswith("demand")]
+        return sum(demand.variance(xp, table) for table in tables) ** 0.5
 
     def until_arrival(self, xp: Namespace, state: State, draw: Draw) -> tuple[State, Array]:
         """The stock that today's order will join, by age, and the waste until then."""

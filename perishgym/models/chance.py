@@ -55,18 +55,22 @@ class Sampled(Draw):
 
     def __call__(self, name: str, *row: Array) -> Array:
         xp, tail, u = self.xp, self._tails[name], self.uniform()
-        row = tuple(as_index(xp, index) for index in row)
-        width = tail.shape[-1]
+        row, width = tuple(as_index(xp, index) for index in row), tail.shape[-1]
+        # Each branch ends in a short sum. XLA computes a sum once, where it would repeat plain
+        # elementwise work for every use of the result.
         if width <= 64 and all(index.ndim == 0 for index in row):
-            # Comparisons vectorise, where the look-ups of a search do not.
-            levels = tail[row]
-            return sum(((levels[k] > u).astype("int32") for k in range(width - 1)), 0)
+            levels = tail[row].reshape(-1, *[1] * u.ndim)
+            return sum((levels[k : k + 32] > u).sum(0, "int32") for k in range(0, width, 32))
         first = sum(i * int(np.prod(tail.shape[axis + 1 :])) for axis, i in enumerate(row))
-        count, flat = xp.zeros(u.shape, "int32"), tail.reshape(-1)
-        for bit in reversed(range((width - 1).bit_length())):
-            probe = xp.minimum(count + (1 << bit), width) - 1
-            count = xp.where(flat[first + probe] > u, probe + 1, count)
-        return count
+        count, flat = xp.zeros(np.broadcast_shapes(np.shape(first), u.shape), "int32"), tail.ravel()
+
+        def passes(steps: Array) -> Array:
+            return flat[first + xp.minimum(count + steps, width) - 1] > u
+
+        for bit in range((width - 1).bit_length() - 1, 1, -1):  # bisect down to four candidates
+            count = count + passes(1 << bit) * np.int32(1 << bit)
+        last = xp.arange(1, 4, dtype="int32").reshape(-1, *[1] * count.ndim)
+        return count + passes(last).sum(0, "int32")
 
 
 class SampledOnce(Draw):

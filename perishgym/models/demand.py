@@ -158,6 +158,11 @@ def mean(xp: Namespace, probabilities: Array) -> Array:
     return probabilities @ xp.arange(probabilities.shape[-1], dtype=probabilities.dtype)
 
 
+def variance(xp: Namespace, probabilities: Array) -> Array:
+    distance = xp.arange(probabilities.shape[-1])[None] - mean(xp, probabilities)[:, None]
+    return (probabilities * distance**2).sum(-1)
+
+
 def survival(xp: Namespace, probabilities: Array) -> Array:
     """P(X > k) for each k. Summed from the tail, so that it is exactly 0 past the support."""
     at_least = xp.cumsum(probabilities[..., ::-1], -1)[..., ::-1]

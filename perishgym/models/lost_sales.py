@@ -25,6 +25,7 @@ class LostSales(Model):
     shortage_cost: float = cost(4)
     discount: float = setting(1, DISCOUNT)
 
+    perishable = False
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         f"{law}-p{p}-l{lead}": {
             "demand": {"name": law, "mean": 5},
@@ -83,6 +84,10 @@ class LostSales(Model):
         sold = units[:, None] - units[None]
         some = xp.where(sold >= 0, law[sold], 0)[:, 1:]
         return xp.concatenate([1 - some.sum(1, keepdims=True), some], 1)
+
+    @property
+    def quick_expectation(self) -> bool:
+        return True
 
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         table = self.selling_rewards(xp)

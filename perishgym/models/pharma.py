@@ -1,5 +1,6 @@
 """Pharma-v0: a drug's life cycle, with batches and yield loss (Stranieri et al. 2025)."""
 
+import os
 from itertools import product
 from typing import Any, ClassVar
 
@@ -33,6 +34,10 @@ def normal_excess(xp: Namespace, level: Array, mean: Array, deviation: Array) ->
 
 
 def _forecast(name: str, value: Any) -> Any:
+    if isinstance(value, str | os.PathLike):
+        from perishgym.spreadsheets.columns import read_forecast
+
+        value = read_forecast(value)
     return listed(real(0, 1e6), 1, 5000)(name, value)
 
 
@@ -125,6 +130,9 @@ class Pharma(ShelfModel):
         if self.whole_units:
             return super().mean_demand(xp)
         return (self.means + normal_excess(xp, 0.0, self.means, self.deviations))[:, None]
+
+    def demand_deviation(self, xp: Namespace) -> Array:
+        return self.deviations
 
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         if self.whole_units:

@@ -8,7 +8,7 @@ import numpy as np
 from perishgym.errors import InputError
 from perishgym.models import demand as laws
 from perishgym.models.arrays import Array, Namespace, State, as_index, special
-from perishgym.models.base import Model, RewardFunction
+from perishgym.models.base import RewardFunction
 from perishgym.models.chance import Draw
 from perishgym.models.fields import (
     DISCOUNT,
@@ -146,11 +146,14 @@ class Platelet(ShelfModel):
     def shelve(self, xp: Namespace, aged: State, order: Array, draw: Draw) -> State:
         return self.add_delivery(xp, aged, self.deliver(xp, order, draw))
 
+    @property
+    def quick_expectation(self) -> bool:
+        return self.max_stock <= self.max_cohort or self.chances["demand"].shape[-1] <= self.max_cohort + 1
+
     def expected_reward(self, xp: Namespace) -> RewardFunction:
-        most = self.max_cohort
-        may_overflow = self.max_stock > most
-        if may_overflow and self.chances["demand"].shape[-1] - 1 > most:
-            return Model.expected_reward(self, xp)
+        if not self.quick_expectation:
+            return super().expected_reward(xp)
+        most, may_overflow = self.max_cohort, self.max_stock > self.max_cohort
         # Only the marginals of the delivery matter: once a cohort overflows, stock covers any
         # demand, and each unit turned away just saves its holding cost.
         units = np.arange(most + 1)

@@ -34,6 +34,7 @@ class RandomLeadTime(Model):
     max_order: int = setting(6, whole(1, 100))
     max_in_transit: int = setting(None, optional(_MOST_IN_TRANSIT))
 
+    perishable = False
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         f"{law}-r{rate}-h{h}-b{b}": {
             "lead_time_law": law,
@@ -171,6 +172,10 @@ class RandomLeadTime(Model):
         ages = xp.sort(xp.where(stays, ages + gap, np.inf), -1)
         ages = xp.where(ages < np.inf, xp.minimum(ages, 2 * self.mean_lead_time), 0)
         return arrives.sum(-1), spells, tuple(xp.moveaxis(ages, -1, 0))
+
+    @property
+    def quick_expectation(self) -> bool:
+        return self.whole_units
 
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         if not self.whole_units:

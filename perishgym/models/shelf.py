@@ -121,8 +121,12 @@ class ShelfModel(Model):
         period = xp.arange(self.periods)[:, None, None]
         return self.selling_reward(xp, period, total[None, :, None], left[..., None], waste)
 
+    @property
+    def quick_expectation(self) -> bool:
+        return self.lead_time > 0 or "yield" not in self.chances
+
     def expected_reward(self, xp: Namespace) -> RewardFunction:
-        if self.lead_time == 0 and "yield" in self.chances:
+        if not self.quick_expectation:
             return super().expected_reward(xp)
         table = self.selling_rewards(xp)
 

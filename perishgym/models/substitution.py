@@ -99,6 +99,10 @@ class Substitution(Model):
         switching = xp.einsum("d,tds->ts", b, self.chances["substitution"][unmet])
         return switching @ xp.stack([xp.pad(a, (s, len(b) - 1 - s)) for s in range(len(b))])
 
+    @property
+    def quick_expectation(self) -> bool:
+        return True
+
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         most_a, most_b = (self.shelf_life * most for most in self.max_order)
         left_a = demand.left_over(xp, self.demand_for_a(xp), most_a)

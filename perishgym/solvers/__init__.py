@@ -1,0 +1,5 @@
+"""The exact optimum."""
+
+from perishgym.solvers.solving import Solution, solve
+
+__all__ = ["Solution", "solve"]

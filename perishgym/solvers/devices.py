@@ -46,7 +46,7 @@ def place(array: Array, axis: int | None = -1) -> Array:
 
 def fetch(array: Array) -> Array:
     """The whole of a divided array, on this host."""
-    if array.is_fully_addressable or array.is_fully_replicated:
+    if isinstance(array, np.ndarray) or array.is_fully_addressable or array.is_fully_replicated:
         return np.asarray(array)
     return multihost_utils.process_allgather(array, tiled=True)
 

@@ -9,7 +9,7 @@ The bounds hold for any V, so V may come from damped or cheaper sweeps.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -25,7 +25,7 @@ from perishgym.solvers.backups import backup_for
 from perishgym.solvers.backups.base import Mode
 
 _DAMPING = 0.75
-_FULL_SWEEP_EVERY = 6
+_FULL_SWEEP_EVERY = 25
 _WORTH_RESTRICTING = 1_000_000  # states × actions
 _SETTLED_SWEEPS = 60
 
@@ -56,8 +56,14 @@ class Bellman:
         listing = model.listing()
         self.model, self.size = model, listing.size
         self.start = int(listing.rank(np, model.inventory(model.starts()[0])))
-        self.tables = devices.place_tables(backup_for(model, brute_force).build(model))
+        with jax.enable_x64(True):
+            self.tables = devices.place_tables(backup_for(model, brute_force).build(model))
         self.no_policy = devices.place(np.zeros(self.size, "int32"))
+
+    @cached_property
+    def room(self) -> Array:
+        """The largest allowed action in each state of the first period."""
+        return self.model.room(np, (0,) * self.model.has_clock + self.model.listing().vectors())
 
     def zeros(self) -> Array:
         return devices.place(np.zeros(self.size))
@@ -69,6 +75,14 @@ class Bellman:
         policy = self.no_policy if policy is None else policy
         knobs = np.array([period, mode, self.model.discount], float)
         return _back_up(self.tables, values, policy, knobs, size=self.size, start=self.start)
+
+    def bytes_per_device(self) -> int:
+        """What one device holds during a backup, as the compiler has planned it."""
+        with jax.enable_x64(True):
+            arguments = self.tables, self.zeros(), self.no_policy, np.zeros(3)
+            lowered = _back_up.lower(*arguments, size=self.size, start=self.start)
+            plan: Any = lowered.compile().memory_analysis()
+        return int(plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes)
 
     def sweep(self, values: Array, policies: list[Array], mode: Mode) -> Iterator[Any]:
         for period in reversed(range(self.model.periods)):
@@ -88,7 +102,7 @@ class Iterate:
     policies: list[Array]  # by period
     sweeps: int = 0
     damped: bool = False
-    full_next: bool = True
+    full_next: bool = False
     widths: list[float] = field(default_factory=list)
     bounds: tuple[float, float] | None = None  # set at the end
 
@@ -118,7 +132,7 @@ def iterate(
     restrict = model.periods == 1 and bellman.size * model.num_actions > _WORTH_RESTRICTING
     gains: list[float] = []
     while state.bounds is None:
-        mode = Mode.FIXED if fixed else Mode.IN_USE if restrict and not state.full_next else Mode.ALL
+        mode = Mode.FIXED if fixed else Mode.NEARBY if restrict and not state.full_next else Mode.ALL
         empty, last_empty = {}, float(state.values[bellman.start]) if fixed else 0.0
         for period, values, policy, value in bellman.sweep(state.values, state.policies, mode):  # noqa: B007
             empty[period], state.policies[period] = value, policy
@@ -131,7 +145,7 @@ def iterate(
         # The floor is rounding error, which is all that is left where the value is zero.
         target = max(tolerance * abs(lower + upper) / 2, 1e-11)
         closed = upper - lower <= target
-        if closed and mode != Mode.IN_USE:
+        if closed and mode != Mode.NEARBY:
             state.bounds = lower, upper
         elif fixed and model.discount == 1:
             # A policy's chain may have several recurrent classes, and its bounds then never
@@ -139,8 +153,8 @@ def iterate(
             gains.append((empty[0] - last_empty) * model.steps_per_time / model.periods)
             if len(gains) > _SETTLED_SWEEPS and np.ptp(gains[-_SETTLED_SWEEPS:]) < target / 100:
                 state.bounds = gains[-1], gains[-1]
-        warming_up = state.sweeps <= model.lead_time + 2
-        state.full_next = closed or warming_up or state.sweeps % _FULL_SWEEP_EVERY == 0
+        # Orders start to pay once the sweeps span the lead time.
+        state.full_next = closed or (state.sweeps - model.lead_time - 1) % _FULL_SWEEP_EVERY == 0
         # Slow progress is the sign of a cycle, which damping breaks.
         state.damped |= state.sweeps > model.lead_time + 8 and upper - lower > state.widths[0] / 2
         digits = math.log(max((upper - lower) / target, 1)) / -math.log(tolerance)

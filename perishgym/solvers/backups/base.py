@@ -1,12 +1,14 @@
 """What a Bellman backup is, and the maximisation that all of them share."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from perishgym.models.arrays import Array
 
@@ -19,7 +21,7 @@ class Mode(IntEnum):
     """Which actions a sweep considers in a state."""
 
     ALL = 0
-    IN_USE = 1  # those that the last policy takes anywhere, which is far cheaper
+    NEARBY = 1  # those within one unit of any that the last policy takes, which is far cheaper
     FIXED = 2  # the one that the policy takes there
 
 
@@ -51,23 +53,32 @@ class Backup:
 
 
 def maximise(
-    action_value: Callable[[Array], Array], actions: int, policy: Array, mode: Array
+    action_value: Callable[[Array], Array], sizes: tuple[int, ...], policy: Array, mode: Array
 ) -> tuple[Array, Array]:
     """The best value and action in each state, holding one action's values at a time.
 
     `action_value` gives −inf where an action is not allowed.
     """
-    every = jnp.ones(actions, bool)
-    wanted = jax.lax.cond(
-        mode == Mode.ALL, lambda: every, lambda: (~every).at[policy.ravel()].set(True)
-    )
+    every = jnp.ones(math.prod(sizes), bool)
+
+    def near_policy() -> Array:
+        near = (~every).at[policy.ravel()].set(True).reshape(sizes)
+        for axis, size in enumerate(sizes):
+            lower, higher = (np.clip(np.arange(size) + step, 0, size - 1) for step in (-1, 1))
+            near |= (near.take(lower, axis) | near.take(higher, axis)) & (mode == Mode.NEARBY)
+        return near.ravel()
+
+    wanted = jax.lax.cond(mode == Mode.ALL, lambda: every, near_policy)
 
     def consider(action: Array, best: Array, chosen: Array) -> tuple[Array, Array]:
         value = action_value(action)
         better = jnp.where(mode == Mode.FIXED, policy == action, value - _TIE * abs(value) > best)
         return jnp.where(better, value, best), jnp.where(better, action.astype("int32"), chosen)
 
-    order = jnp.argsort(~wanted, stable=True)
-    start = jnp.full_like(policy, -jnp.inf, "float64"), jnp.zeros_like(policy)
-    best, chosen = jax.lax.fori_loop(0, wanted.sum(), lambda i, c: consider(order[i], *c), start)
+    def next_wanted(carry: Any) -> Any:
+        action = carry[0].argmax()
+        return carry[0].at[action].set(False), *consider(action, *carry[1:])
+
+    start = wanted, jnp.full_like(policy, -jnp.inf, "float64"), jnp.zeros_like(policy)
+    _, best, chosen = jax.lax.while_loop(lambda carry: carry[0].any(), next_wanted, start)
     return best, chosen

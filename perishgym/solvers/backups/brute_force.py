@@ -79,4 +79,4 @@ class BruteForceBackup(Backup):
             after = look_up(future, self.ranks[period, action])
             return self.rewards[period, action] + (self.chances[period, action] * after).sum(0)
 
-        return maximise(action_value, self.rewards.shape[1], policy, mode)
+        return maximise(action_value, self.rewards.shape[1:2], policy, mode)

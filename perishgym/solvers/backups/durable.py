@@ -52,7 +52,7 @@ class LostSalesBackup(Backup):
             means = divide(self.moves @ look_up(future, self.source[order]))
             return jnp.where(order <= self.room, look_up(means.ravel(), self.target), -jnp.inf)
 
-        values, policy = maximise(action_value, len(self.source), policy, mode)
+        values, policy = maximise(action_value, self.source.shape[:1], policy, mode)
         return values + self.rewards, policy
 
 
@@ -80,7 +80,7 @@ class OnHandBackup(Backup):
             means = self.moves @ jnp.roll(future, self.early[order] - order)
             return self.rewards[order] + jnp.roll(means, -self.early[order])
 
-        return maximise(action_value, len(self.early), policy, mode)
+        return maximise(action_value, self.early.shape, policy, mode)
 
 
 @pytree
@@ -114,7 +114,7 @@ class RandomLeadTimeBackup(Backup):
         means = divide(self.moves @ look_up(future, self.source)).ravel()
         return maximise(
             lambda order: self.rewards[order] + look_up(means, self.targets[order]),
-            len(self.rewards),
+            self.rewards.shape[:1],
             policy,
             mode,
         )

@@ -1,5 +1,7 @@
 """Backups for one perishable product: with a lead time, without, and with deliveries of any age."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -48,7 +50,7 @@ class Orders:
             value = value_of_units(action * self.batch_size) - self.costs[action]
             return jnp.where(allowed, value, -jnp.inf)
 
-        return maximise(action_value, len(self.costs), policy, mode)
+        return maximise(action_value, self.costs.shape, policy, mode)
 
 
 @pytree
@@ -132,20 +134,29 @@ class Ageing:
         stages = plan_stages([listing.size_within(f) for f in units[:-1]], first=1)
         return cls(np.array(added, "int32").reshape(len(x), listing.size), shares, fresh, stages)
 
-    def __call__(self, by_fresh: Array, order: Array) -> Array:
-        mean = self.fresh[order, 0] * by_fresh[0]
-        for first, end, length in self.stages:
-            # Rows at the end of a prefix point past it; no allowed order reads their results.
-            added = jnp.minimum(self.added[:, :length], length - 1)
+    def __call__(self, by_fresh: Array) -> Callable[[Array], Array]:
+        """From the values `[f, state]` after delivery to a function of the order."""
+        # Rows at the end of a prefix point past it; no allowed order reads their results.
+        blocks = [
+            (divide(by_fresh[first:end, :n]), divide(jnp.minimum(self.added[:, :n], n - 1)))
+            for first, end, n in self.stages
+        ]
 
-            def step(f: Array, mean: Array, added: Array = added) -> Array:
-                older = sum(self.shares[order, k] * look_up(mean, to) for k, to in enumerate(added))
-                row = jax.lax.dynamic_slice(by_fresh, (f, 0 * f), (1, len(mean)))[0]
-                return divide(older + self.fresh[order, f] * row)
+        def order_value(order: Array) -> Array:
+            mean = self.fresh[order, 0] * by_fresh[0]
+            for (first, end, length), block in zip(self.stages, blocks, strict=True):
+                step = partial(self._add_unit, order, first, *block)
+                head = jax.lax.fori_loop(first, jnp.minimum(end, order + 1), step, mean[:length])
+                mean = mean.at[:length].set(head)
+            return mean
 
-            head = jax.lax.fori_loop(first, jnp.minimum(end, order + 1), step, mean[:length])
-            mean = mean.at[:length].set(head)
-        return mean
+        return order_value
+
+    def _add_unit(
+        self, order: Array, first: int, rows: Array, added: Array, f: Array, mean: Array
+    ) -> Array:
+        older = sum(self.shares[order, k] * look_up(mean, to) for k, to in enumerate(added))
+        return divide(older + self.fresh[order, f] * rows[f - first])
 
 
 @pytree
@@ -182,9 +193,5 @@ class InstantBackup(Backup):
         by_fresh = self.on_sale(future, period)
         if self.survival is not None:
             by_fresh = self.survival @ by_fresh
-        return self.orders.best(
-            lambda units: self.ageing(by_fresh, units) if self.ageing else by_fresh[units],
-            period,
-            policy,
-            mode,
-        )
+        value_of_units = self.ageing(by_fresh) if self.ageing else by_fresh.__getitem__
+        return self.orders.best(value_of_units, period, policy, mode)

@@ -92,7 +92,7 @@ class SubstitutionBackup(Backup):
                 sold_out = self.correction @ on_path[:, 0] - self.costs[action]
                 return divide(both + look_up(sold_out, self.total_b), 1)
 
-            values, policy = maximise(action_value, len(self.costs), policy, mode)
+            values, policy = maximise(action_value, (size_a, size_b), policy, mode)
             return values + look_up(self.revenue[:, total_a], self.total_b), policy
 
         solved = jax.lax.map(solve_block, (self.paths_a.T, self.total_a.T, divide(blocks, 2)))

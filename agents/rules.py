@@ -1,0 +1,116 @@
+"""The ordering rules. Each maps a state to an action, given a vector `theta` of parameters.
+
+While a rule is tuned, `theta` has a second axis with one candidate for each simulated run.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from perishgym.models.arrays import Array, State
+from perishgym.models.base import Model
+from perishgym.models.chance import AtMean, scenarios
+from perishgym.policy import Weights, rule
+
+SCENARIOS = 32
+_ROUNDING = 1e-3  # keeps float32 error in a mean from rounding an order up
+
+
+def _action(model: Model, *units: Array) -> Array:
+    """Round each product's order up to whole batches, and cut it to the action space."""
+    batches = (jnp.ceil(wanted / model.batch_size - _ROUNDING) for wanted in units)
+    pairs = zip(batches, model.action_sizes, strict=True)
+    return model.join_orders(tuple(jnp.clip(n, 0, size - 1).astype("int32") for n, size in pairs))
+
+
+def _position(model: Model, state: State) -> Array:
+    return model.products(state)[0].position
+
+
+def _forecast(model: Model, state: State, ahead: range) -> Array:
+    means = model.mean_demand(jnp)[:, 0]
+    return sum(means[model.period(jnp, state, step)] for step in ahead)
+
+
+def _expected_waste(model: Model, state: State) -> Array:
+    return model.until_arrival(jnp, state, AtMean(jnp, model.chances))[1]
+
+
+@rule
+def constant(model: Model, weights: Weights, state: State) -> Array:
+    return _action(model, *weights["theta"])
+
+
+@rule
+def base_stock(model: Model, weights: Weights, state: State) -> Array:
+    pairs = zip(weights["theta"], model.products(state), strict=True)
+    return _action(model, *(level - product.position for level, product in pairs))
+
+
+@rule
+def capped_base_stock(model: Model, weights: Weights, state: State) -> Array:
+    level, cap = weights["theta"]
+    return _action(model, jnp.minimum(cap, level - _position(model, state)))
+
+
+@rule
+def reorder_point(model: Model, weights: Weights, state: State) -> Array:
+    """(s, S), with one pair or a pair for each weekday."""
+    theta, position = weights["theta"], _position(model, state)
+    days = len(theta) // 2
+    point, level = theta[0], theta[days]
+    for day in range(1, days):
+        today = state[0] == day
+        point, level = jnp.where(today, theta[day], point), jnp.where(today, theta[days + day], level)
+    return _action(model, jnp.where(position <= point, level - position, 0))
+
+
+@rule
+def waste_aware(model: Model, weights: Weights, state: State) -> Array:
+    means, orders = model.mean_demand(jnp), []
+    for i, product in enumerate(model.products(state)):
+        oldest = product.stock[-1] if product.stock else 0
+        expiring = jnp.maximum(oldest - means[model.period(jnp, state), i], 0)
+        # A tabulated mean can miss a whole number by a hair, which must not add a unit.
+        orders.append(weights["theta"][i] - product.position + jnp.ceil(expiring - _ROUNDING))
+    return _action(model, *orders)
+
+
+@rule
+def bsp_low_ew(model: Model, weights: Weights, state: State) -> Array:
+    (low, high, knee), position = weights["theta"], _position(model, state)
+    slope = 1 - (high - low) / jnp.maximum(knee, 1)
+    wanted = jnp.where(position < knee, low - slope * position, high - position)
+    return _action(model, jnp.floor(wanted + _expected_waste(model, state) + 0.5 + _ROUNDING))
+
+
+@rule
+def generalized_base_stock(model: Model, weights: Weights, state: State) -> Array:
+    (base, gain), (in_transit, stock) = weights["theta"], model.products(state)[0]
+    return _action(model, jnp.maximum(base - gain * sum(stock), 0) - sum(in_transit))
+
+
+def _up_to_forecast(model: Model, safety: Array, state: State) -> Array:
+    return safety + _forecast(model, state, range(model.lead_time + 1)) - _position(model, state)
+
+
+@rule
+def order_up_to(model: Model, weights: Weights, state: State) -> Array:
+    return _action(model, _up_to_forecast(model, weights["theta"][0], state))
+
+
+@rule
+def planner(model: Model, weights: Weights, state: State) -> Array:
+    deviation = jnp.asarray(model.demand_deviation(jnp))[model.period(jnp, state)]
+    safety = float(ndtri(0.99) * np.sqrt(model.lead_time + 1)) * deviation + weights["theta"][0]
+    return _action(model, _up_to_forecast(model, safety, state) + _expected_waste(model, state))
+
+
+@rule
+def projected_inventory(model: Model, weights: Weights, state: State) -> Array:
+    batch = jnp.shape(state[0]) if state else ()
+    draw = scenarios(jnp, model.chances, SCENARIOS, len(batch), seed=0)
+    stock = sum(model.until_arrival(jnp, state, draw)[0])
+    mean = jnp.broadcast_to(stock, (SCENARIOS, *batch)).mean(0, dtype="float32")
+    arrival = range(model.lead_time, model.lead_time + 1)
+    return _action(model, weights["theta"][0] + _forecast(model, state, arrival) - mean)

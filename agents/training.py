@@ -1,0 +1,98 @@
+"""`train` and `load`: one way in for every agent."""
+
+from importlib import import_module
+from typing import Any
+
+import jax
+import numpy as np
+
+from perishgym.agents.catalogue import check_agent
+from perishgym.agents.heuristics import HEURISTICS
+from perishgym.agents.myopic import myopic
+from perishgym.envs.interface import to_orders
+from perishgym.envs.unwrapping import unwrap
+from perishgym.errors import InputError, check_name
+from perishgym.evaluation.report import remember_optimum
+from perishgym.models import fields
+from perishgym.models.arrays import Array, State
+from perishgym.models.base import Model
+from perishgym.models.registry import build
+from perishgym.policy import RULES, Policy, Weights, rule, table
+from perishgym.solvers import Solution, solve
+from perishgym.storage import PathLike, read_archive
+
+# Flax and Optax take a while to import, so a learner's module loads when it is needed.
+_LEARNERS = {"ppo": "ppo", "ppo-pil": "ppo", "dcl": "dcl", "adp": "adp", "bound-greedy": "relaxation"}
+
+
+@rule
+def at_random(model: Model, weights: Weights, state: State) -> Array:
+    raise NotImplementedError("RandomPolicy draws on the host; this rule only names it in files.")
+
+
+class RandomPolicy(Policy):
+    """Every order is equally likely."""
+
+    def __call__(self, observation: Any) -> Any:
+        if isinstance(observation, jax.core.Tracer):
+            raise InputError("The random policy draws with NumPy, so it cannot be compiled.")
+        if not hasattr(self, "_generator"):
+            self._generator = np.random.default_rng(self.parameters["seed"])
+        actions = self._generator.integers(self.model.num_actions, size=np.shape(observation)[:-1])
+        return to_orders(np, self.model, actions)
+
+
+def trainable_model(env: Any) -> Model:
+    unwrapped = unwrap(env)
+    if unwrapped.transforms or getattr(unwrapped.core, "history", None) is not None:
+        raise InputError(
+            "The bundled agents train on the model itself, and would ignore a wrapper or a "
+            "replayed history. Pass the plain environment."
+        )
+    return unwrapped.model
+
+
+def train(env: Any, agent: str, *, seed: int = 0, progress: bool = True, **options: Any) -> Policy:
+    """Tune, train or solve for the agent called `agent`, and return its policy.
+
+    `options` are a learner's settings, or a heuristic's parameters, which are then not tuned.
+    """
+    model, seed = trainable_model(env), fields.SEED("seed", seed)
+    if check_agent(agent, model) in HEURISTICS:
+        return HEURISTICS[agent](agent, model, seed, progress, **options)
+    if agent in _LEARNERS:
+        learner = import_module(f"perishgym.agents.{_LEARNERS[agent]}")
+        policy: Policy = learner.fit(agent, model, seed, progress, **options)
+        return policy
+    for key in options:
+        check_name(f"option of {agent}", key, [])
+    if agent == "random":
+        return RandomPolicy(agent, model, at_random, {}, {"seed": seed})
+    if agent == "optimal":
+        solution = solve(model, progress=progress)
+        remember_optimum(model, solution.value)
+        solution.policy.notes["solution"] = solution.summary()
+        return solution.policy
+    return myopic(agent, model, seed, progress)
+
+
+def load(path: PathLike) -> Any:
+    """Read a saved policy. The file of a solution gives a `Solution`, which is callable too."""
+    header, weights = read_archive(path)
+    try:
+        model, agent = build(header["env"], **header["parameters"]), header["agent"]
+        if agent in _LEARNERS:
+            import_module(f"perishgym.agents.{_LEARNERS[agent]}")
+        chosen = RULES[header["rule"]]
+        while chosen is table and model.listing().size < weights["actions"].shape[1]:
+            model = model.widened() or fields.refuse("the table", "of the model's size", "larger")
+        kind = RandomPolicy if chosen is at_random else Policy
+        policy = kind(agent, model, chosen, weights, header["agent_parameters"], header["notes"])
+        if chosen is table and weights["actions"].shape != (model.periods, model.listing().size):
+            raise ValueError("its table does not fit its model")
+        policy(np.array(model.starts()[0]))  # fails here, with the file's name, if arrays are amiss
+        if "solution" in policy.notes:
+            return Solution(**policy.notes["solution"], policy=policy)
+    except (KeyError, TypeError, IndexError, ValueError) as error:
+        raise InputError(f"{path} is not a policy that can be loaded: {error}") from None
+    return kind(agent, model, chosen, weights, policy.parameters, policy.notes)

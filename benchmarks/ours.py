@@ -1,0 +1,81 @@
+"""Times perishgym. Each measurement has a process of its own, and prints one JSON value.
+
+Imports are outside the timing. For the solver, set-up and compilation are inside. A rate is the
+best of four rounds, of which the first compiles.
+"""
+
+import json
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+from peers import timed
+
+import perishgym
+
+
+def solve(family, keywords):
+    import scipy.special  # noqa: F401
+
+    solver, solutions = perishgym.solve, []
+    seconds = timed(
+        lambda: solutions.append(solver(gymnasium.make(f"perishgym/{family}", **keywords)))
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    actions = solutions[0].policy.model.num_actions
+    return solutions[0].summary() | {"seconds": seconds, "gigabytes": peak / 1e9, "actions": actions}
+
+
+def rollouts(family, instance, level, periods):
+    env = gymnasium.make(f"perishgym/{family}", instance=instance)
+    policy = perishgym.train(env, "base-stock", level=level)
+
+    def run():
+        perishgym.simulate(env, policy, runs=4096, warmup=0, periods=periods, progress=False)
+
+    return 4096 * periods / min(timed(run) for _ in range(4))
+
+
+def vector():
+    envs = gymnasium.make_vec("perishgym/LostSales-v0", 4096, instance="poisson-p9-l4")
+    envs.reset(seed=0)
+    actions = np.full(4096, 5)
+
+    def steps():
+        for _ in range(500):
+            envs.step(actions)
+
+    return 4096 * 500 / min(timed(steps) for _ in range(4))
+
+
+def single(name):
+    env = gymnasium.make(name)
+    env.reset(seed=0)
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=50_000)
+
+    def steps():
+        for action in actions:
+            if any(env.step(action)[2:4]):
+                env.reset()
+
+    return len(actions) / min(timed(steps) for _ in range(4))
+
+
+def command(*words):
+    line = [Path(sys.executable).with_name("perishgym"), *words]
+    return min(timed(lambda: subprocess.run(line, capture_output=True, check=True)) for _ in range(4))
+
+
+def memory_per_device(family, keywords):
+    """The bytes that one device holds during a sweep, as XLA has planned them."""
+    from perishgym.models.registry import build
+    from perishgym.solvers.iteration import Bellman
+
+    return Bellman(build(family, **keywords)).bytes_per_device()
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

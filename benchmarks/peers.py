@@ -1,0 +1,74 @@
+"""Times the peers. It runs in their own environment, and prints one JSON number.
+
+Imports are outside the timing. For solvers, set-up and compilation are inside.
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+
+
+def timed(work):
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def mdpax_lead_time():
+    from mdpax.problems.perishable_inventory.de_moor_single_product import (
+        DeMoorSingleProductPerishable as Problem,
+    )
+    from mdpax.solvers.value_iteration import ValueIteration
+
+    settings = {"max_useful_life": 4, "lead_time": 2, "issue_policy": "fifo", "wastage_cost": 7.0}
+    return timed(lambda: np.asarray(ValueIteration(Problem(**settings), verbose=0).solve().policy))
+
+
+def mdpax_substitution():
+    from mdpax.problems.perishable_inventory.hendrix_two_product import (
+        HendrixTwoProductPerishable as Problem,
+    )
+    from mdpax.solvers.relative_value_iteration import RelativeValueIteration
+
+    return timed(lambda: np.asarray(RelativeValueIteration(Problem(), verbose=0).solve().policy))
+
+
+def dynaplex_problem(shortage_cost, lead_time):
+    import dynaplex
+    from dynaplex.models import lost_sales
+
+    demand = dynaplex.DiscreteDist.poisson(5.0)
+    return dynaplex, lost_sales, lost_sales.LostSalesMDP(shortage_cost, 1.0, lead_time, demand)
+
+
+def dynaplex_solve():
+    dynaplex, _, problem = dynaplex_problem(4.0, 6)
+    return timed(lambda: dynaplex.ExactSolver(problem).solve())
+
+
+def dynaplex_rollouts():
+    dynaplex, lost_sales, problem = dynaplex_problem(9.0, 4)
+    comparer = dynaplex.PolicyComparer(
+        problem, number_of_trajectories=4096, warmup_time=128, horizon=4096
+    )
+    policy = lost_sales.BaseStockPolicy(problem, 28)
+    return 4096 * (128 + 4096) / min(timed(lambda: comparer.assess(policy)) for _ in range(4))
+
+
+def dynaplex_vector():
+    dynaplex, lost_sales, problem = dynaplex_problem(9.0, 4)
+    envs = dynaplex.gym.VectorEnv(problem, features=lost_sales.LostSalesFeaturizer, num_envs=4096)
+    envs.reset(seed=0)
+    actions = np.zeros(4096, int)  # it refuses an order above its limit, and 0 never is
+
+    def steps():
+        for _ in range(500):
+            envs.step(actions)
+
+    return 4096 * 500 / min(timed(steps) for _ in range(4))
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]]()))

@@ -1,0 +1,1 @@
+"""Gymnasium, gymnax and PettingZoo adapters over the same models."""

@@ -1,0 +1,176 @@
+"""The gymnax environment. Compiled code cannot raise, so it clips actions into their space."""
+
+import dataclasses
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from gymnasium import spaces as gym_spaces
+from gymnax.environments import environment, spaces
+
+from perishgym.envs import interface, rendering
+from perishgym.errors import InputError
+from perishgym.models import fields, tracing
+from perishgym.models.arrays import Array, Info, State, stack
+from perishgym.models.base import Model
+from perishgym.models.compiled import Stepper
+from perishgym.models.model_file import open_model
+from perishgym.models.registry import EPISODE_STEPS
+from perishgym.storage import PathLike
+
+_SUFFIX = "_probabilities"
+
+
+@struct.dataclass
+class EnvState(environment.EnvState):  # type: ignore[misc]
+    entries: State
+    memory: Any = ()  # of wrappers
+
+
+class MultiDiscrete(spaces.Space):  # type: ignore[misc]
+    """One whole number for each product. gymnax has no such space."""
+
+    def __init__(self, sizes: Array):
+        self.nvec, self.shape, self.dtype = np.asarray(sizes), (len(sizes),), jnp.int32
+
+    def sample(self, key: Array) -> Array:
+        return jax.random.randint(key, self.shape, 0, self.nvec, self.dtype)
+
+    def contains(self, x: Array) -> Array:
+        return interface.allowed(jnp, self.nvec, jnp.asarray(x)).all()
+
+
+def _convert(space: gym_spaces.Space[Any]) -> Any:
+    if isinstance(space, gym_spaces.Box):
+        return spaces.Box(space.low, space.high, space.shape, jnp.float32)
+    sizes = interface.sizes_of(space)
+    return MultiDiscrete(sizes) if np.ndim(sizes) else spaces.Discrete(sizes)
+
+
+def clip(space: gym_spaces.Space[Any], action: Array) -> Array:
+    action = jnp.asarray(action)
+    if isinstance(space, gym_spaces.Box):
+        return jnp.clip(action.reshape(space.shape), space.low, space.high)
+    most = np.asarray(interface.sizes_of(space), "int32") - 1
+    return jnp.clip(jnp.round(action), 0, most).astype("int32").reshape(space.shape or ())
+
+
+@cache
+def _params_class(names: tuple[str, ...]) -> Any:
+    body = {"__annotations__": dict.fromkeys(names, Any), **dict.fromkeys(names)}
+    return struct.dataclass(type("EnvParams", (environment.EnvParams,), body))
+
+
+class GymnaxEnv(environment.Environment):  # type: ignore[misc]
+    """`params` holds the costs, the probability tables and `max_steps_in_episode`, all traced."""
+
+    def __init__(self, model: Model, max_episode_steps: int, history: Array = None):
+        self.model, self.history = model, history
+        self.interface = interface.interface_of(model)
+        leaves, self._static = tracing.split(tracing.traceable(model))
+        chances = {name + _SUFFIX: table for name, table in leaves.pop("chances").items()}
+        self._leaves, self._chances = list(leaves), list(model.chances)
+        values = jax.tree.map(jnp.asarray, leaves | chances)
+        self._params = _params_class(tuple(values))(max_episode_steps, **values)
+
+    @property
+    def default_params(self) -> Any:
+        return self._params
+
+    @property
+    def unwrapped(self) -> "GymnaxEnv":
+        return self
+
+    def traced_model(self, params: Any) -> Model:
+        leaves = {name: getattr(params, name) for name in self._leaves}
+        leaves["chances"] = {
+            name: jnp.asarray(getattr(params, name + _SUFFIX)) for name in self._chances
+        }
+        if "demand" in self._chances:  # a plain list of probabilities stands for every period
+            law = leaves["chances"]["demand"]
+            rows = self.model.chances["demand"].shape[:-1]
+            leaves["chances"]["demand"] = jnp.broadcast_to(law, (*rows, law.shape[-1]))
+        return tracing.join(type(self.model), leaves, self._static)
+
+    def model_with(self, params: Any) -> Model:
+        """The model with the costs in `params`, for the solver."""
+        changed = {}
+        for name, default in vars(self._params).items():
+            value = getattr(params, name)
+            if name == "max_steps_in_episode" or np.array_equal(value, default):
+                continue
+            if name not in self.model.parameters:
+                raise InputError(f"Exact methods cannot use a changed params.{name}. Pass the "
+                                 "distribution to perishgym.make as a keyword instead.")
+            changed[name] = np.asarray(value).tolist()
+        return dataclasses.replace(self.model, **changed)  # type: ignore[type-var]
+
+    def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
+        entries = Stepper(self.traced_model(params)).start(jax.random.bits(key, (2,), "uint32"))
+        return stack(jnp, entries, ()), EnvState(jnp.zeros((), "int32"), entries)
+
+    def step_env(
+        self, key: Array, state: EnvState, action: Array, params: Any
+    ) -> tuple[Array, EnvState, Array, Array, Info]:
+        stepper = Stepper(model := self.traced_model(params))
+        demand = None if self.history is None else jnp.asarray(self.history)[state.time]
+        draw = stepper.draw(jax.random.bits(key, (2,), "uint32"), 0, demand)
+        action = interface.to_action(model, clip(self.interface.action_space, action))
+        entries, reward, info = stepper.step(state.entries, action, draw)
+        after = dataclasses.replace(state, time=state.time + 1, entries=entries)
+        return stack(jnp, entries, ()), after, reward, self.is_terminated(after, params), info
+
+    def get_obs(self, state: EnvState, params: Any = None, key: Array = None) -> Array:
+        return stack(jnp, state.entries, ())
+
+    def is_terminated(self, state: EnvState, params: Any) -> Array:
+        return jnp.asarray(self.model.ended(state.entries))
+
+    def action_mask(self, state: EnvState) -> Array:
+        """True for each order that no limit cuts."""
+        return interface.action_mask(jnp, self.model, state.entries, jnp.shape(state.time))
+
+    def render(self, state: EnvState, params: Any = None, mode: str = "ansi") -> Any:
+        return rendering.render(self.model, state.entries, mode)
+
+    @property
+    def name(self) -> str:
+        return self.model.name
+
+    @property
+    def num_actions(self) -> int:
+        space = self.interface.action_space
+        continuous = isinstance(space, gym_spaces.Box)
+        return int(np.prod(space.shape or 1 if continuous else interface.sizes_of(space)))
+
+    def action_space(self, params: Any = None) -> Any:
+        return _convert(self.interface.action_space)
+
+    def observation_space(self, params: Any = None) -> Any:
+        return _convert(self.interface.observation_space)
+
+
+def make(
+    name: PathLike,
+    /,
+    *,
+    max_episode_steps: int | None = None,
+    demand_history: Any = None,
+    **keywords: Any,
+) -> tuple[GymnaxEnv, Any]:
+    """A gymnax environment and its parameters, from a family's name or a model file.
+
+    Keywords override the `instance`. An action outside the space is clipped into it.
+    """
+    model = open_model(name, **keywords)
+    history = interface.check_history(model, demand_history)
+    steps = model.periods + 1 if model.terminates else EPISODE_STEPS
+    if max_episode_steps is not None:
+        steps = fields.whole(1, 2**31 - 1)("max_episode_steps", max_episode_steps)
+    if history is not None:
+        steps = len(history) if max_episode_steps is None else min(steps, len(history))
+    env = GymnaxEnv(model, steps, history)
+    return env, env.default_params

@@ -1,0 +1,116 @@
+"""The PettingZoo environment: one ordering agent for each product."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from pettingzoo import ParallelEnv
+
+from perishgym.envs import interface, rendering
+from perishgym.envs.single import InventoryEnv
+from perishgym.errors import InputError
+from perishgym.models import fields
+from perishgym.models.arrays import Array, namespace_of
+from perishgym.models.registry import EPISODE_STEPS, find_family
+
+
+class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
+    """The agents are `product_a` and `product_b`."""
+
+    metadata = {"name": "perishgym_parallel_v0", "render_modes": rendering.RENDER_MODES}  # noqa: RUF012
+
+    def __init__(self, central: InventoryEnv, reward: str, observation: str, steps: int):
+        self.central, self.model, self.render_mode = central, central.model, central.render_mode
+        self._own_reward, self._steps, self._time = reward == "own", steps, 0
+        entries = tuple(range(len(self.model.highs)))
+        products = self.model.products(entries)
+        self.possible_agents = [f"product_{letter}" for letter in "abcdefgh"[: len(products)]]
+        self.agents: list[str] = []
+        self._sees = {
+            agent: np.array(entries if observation == "full" else own.in_transit + own.stock)
+            for agent, own in zip(self.possible_agents, products, strict=True)
+        }
+        self.state_space = whole = central.interface.observation_space
+        self.observation_spaces = {
+            agent: interface.box(whole.low[seen], whole.high[seen])
+            for agent, seen in self._sees.items()
+        }
+        self.action_spaces = {
+            agent: interface.discrete((size,))
+            for agent, size in zip(self.possible_agents, self.model.action_sizes, strict=True)
+        }
+
+    def observation_space(self, agent: str) -> Any:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> Any:
+        return self.action_spaces[agent]
+
+    def _split(self, observation: Array) -> dict[str, Array]:
+        return {agent: observation[..., seen] for agent, seen in self._sees.items()}
+
+    def _in_order(self, kind: str, by_agent: Any) -> list[Any]:
+        if not isinstance(by_agent, Mapping) or set(by_agent) != set(self.possible_agents):
+            raise InputError(f"Give a dictionary with {kind} for each of {self.possible_agents}.")
+        return [by_agent[agent] for agent in self.possible_agents]
+
+    def reset(self, seed: int | None = None, options: Any = None) -> Any:
+        # PettingZoo asks that options an environment does not know are ignored.
+        known = {key: value for key, value in (options or {}).items() if key == "state"}
+        observation, _ = self.central.reset(seed=seed, options=known)
+        self.agents, self._time = list(self.possible_agents), 0
+        return self._split(observation), {agent: {} for agent in self.agents}
+
+    def step(self, actions: Mapping[str, Any]) -> Any:
+        observation, shared, ended, _, info = self.central.step(self._in_order("an action", actions))
+        self._time += 1
+        agents, truncated = self.possible_agents, self._time >= self._steps
+        infos = {
+            agent: {name: float(v[i] if np.ndim(v) else v) for name, v in info.items()}
+            for i, agent in enumerate(agents)
+        }
+        rewards = {
+            agent: own["revenue"] - own["order_cost"] if self._own_reward else shared
+            for agent, own in infos.items()
+        }
+        self.agents = [] if ended or truncated else self.agents
+        flags = dict.fromkeys(agents, ended), dict.fromkeys(agents, truncated)
+        return self._split(observation), rewards, *flags, infos
+
+    def state(self) -> Array:
+        return np.array(self.central.state, "float32")
+
+    def render(self) -> Any:
+        return self.central.render()
+
+    def joint_policy(self, policies: Any) -> Callable[[Array], Array]:
+        """One policy for the central environment, from a policy for each agent."""
+        in_order = self._in_order("a policy", policies)
+
+        def joint(observation: Array) -> Array:
+            pairs = zip(in_order, self._split(observation).values(), strict=True)
+            return namespace_of(observation).stack([policy(seen) for policy, seen in pairs], -1)
+
+        return joint
+
+
+def parallel_env(
+    name: str,
+    /,
+    *,
+    reward: str = "shared",
+    observation: str = "full",
+    max_episode_steps: int = EPISODE_STEPS,
+    **keywords: Any,
+) -> ProductAgentsEnv:
+    """A PettingZoo `ParallelEnv`. Each agent gets the "shared" or its "own" profit, and sees the
+    "full" state or its "own" stock."""
+    central = InventoryEnv(find_family(name), **keywords)
+    if len(central.model.action_sizes) < 2:
+        raise InputError(f"{name} has one product, and so one agent. Try Substitution-v0.")
+    return ProductAgentsEnv(
+        central,
+        fields.choice("shared", "own")("reward", reward),
+        fields.choice("full", "own")("observation", observation),
+        fields.whole(1, 2**31 - 1)("max_episode_steps", max_episode_steps),
+    )

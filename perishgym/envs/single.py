@@ -1,0 +1,98 @@
+"""The Gymnasium environment. It runs on plain Python numbers, and never starts JAX."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from perishgym.envs import interface, rendering
+from perishgym.errors import InputError, check_name
+from perishgym.models.arrays import Array, Info, State, scalars
+from perishgym.models.base import Model
+from perishgym.models.chance import Draw, Replayed, SampledOnce
+from perishgym.models.registry import build
+
+
+def check_render_mode(mode: str | None) -> str | None:
+    return mode and check_name("render_mode", mode, rendering.RENDER_MODES)
+
+
+def starting_state(model: Model, options: dict[str, Any] | None) -> State | None:
+    """The state that `reset(options={"state": ...})` asks for."""
+    for key in options or {}:
+        check_name("reset option", key, ["state"])
+    if not options:
+        return None
+    state = np.asarray(options["state"], float)
+    space = interface.interface_of(model).observation_space
+    whole = not model.whole_units or (state == state.round()).all()
+    inside = space.contains(state.astype("float32"))
+    if not (inside and whole) or sum(model.inventory(tuple(state))) > (model.max_position or 1e99):
+        raise InputError(f"state must be an observation in {space}, not {options['state']}.")
+    return tuple(state.astype(model.state_dtype).tolist())
+
+
+class InventoryEnv(gymnasium.Env[Array, Any]):
+    """What `gymnasium.make("perishgym/...")` builds."""
+
+    metadata = {"render_modes": rendering.RENDER_MODES, "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        family: type[Model],
+        /,
+        *,
+        render_mode: str | None = None,
+        demand_history: Any = None,
+        **keywords: Any,
+    ):
+        self.model = model = build(family, **keywords)
+        self.interface = interface.interface_of(model)
+        self.observation_space = self.interface.observation_space
+        self.action_space = self.interface.action_space
+        self.render_mode = check_render_mode(render_mode)
+        self.history = interface.check_history(model, demand_history)
+        self.state: State = model.starts()[0]
+        self._time = 0
+        self._draw = SampledOnce(model.chances, self._generator)
+        self._has_limit = interface.has_limit(model)
+        self._plain_actions = range(model.num_actions if len(model.action_sizes) == 1 else 0)
+
+    def _generator(self) -> np.random.Generator:
+        return self.np_random
+
+    def _observed(self, info: Info) -> tuple[Array, Info]:
+        if self._has_limit:
+            info["action_mask"] = self.action_masks().astype("int8")
+        return np.array(self.state, "float32"), info
+
+    def action_masks(self) -> Array:
+        """True for each order that no limit cuts."""
+        return interface.action_mask(scalars, self.model, self.state, ())
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, Info]:
+        super().reset(seed=seed)
+        starts = self.model.starts()
+        drawn = starts[self.np_random.integers(len(starts))]
+        self.state, self._time = starting_state(self.model, options) or drawn, 0
+        return self._observed({})
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, Info]:
+        model = self.model
+        if not (isinstance(action, int | np.integer) and int(action) in self._plain_actions):
+            action = interface.to_action(model, interface.check_actions(self.action_space, action))
+        draw: Draw = self._draw
+        if self.history is not None:
+            draw = Replayed(self.history[self._time % len(self.history)].item(), draw)
+        self.state, reward, flows = model.step(scalars, self.state, int(action), draw)
+        self._time += 1
+        observation, info = self._observed(
+            {k: np.array(v, float) if type(v) is tuple else float(v) for k, v in flows.items()}
+        )
+        replayed = self.history is not None and self._time >= len(self.history)
+        return observation, float(reward), bool(model.ended(self.state)), replayed, info
+
+    def render(self) -> Any:
+        return rendering.render(self.model, self.state, self.render_mode)

@@ -1,0 +1,87 @@
+"""Computes the entries that a results file lacks, saving after each instance."""
+
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+from perishgym.agents.catalogue import AGENTS, heuristics_for
+from perishgym.agents.training import train
+from perishgym.evaluation import simulate
+from perishgym.evaluation.report import listable, remember_optimum
+from perishgym.leaderboard.entries import new_entry, reported, rounded, score, write_entries
+from perishgym.leaderboard.suites import SUITES, Instance
+from perishgym.models.base import Model
+from perishgym.models.registry import build as build_model
+from perishgym.solvers import solve
+from perishgym.stored import Entry, read_entries
+
+_COMPILED_INSTANCES = 24  # compiled code is dropped this often, since it is never freed otherwise
+
+Job = tuple[str, int]
+
+
+def jobs(model: Model, instance: str) -> list[Job]:
+    """The agents and seeds that belong on an instance's board."""
+    agents = ["optimal"] * listable(model) + heuristics_for(model)
+    if (model.name, instance) not in SUITES["core"]:
+        return [(agent, 0) for agent in agents]
+    agents += ["dcl"] + ["adp"] * AGENTS["adp"].scope.covers(model) + ["ppo-pil"] * model.terminates
+    return [(agent, 0) for agent in agents] + [("ppo", seed) for seed in range(3)]
+
+
+def compute(model: Model, instance: str, agent: str, seed: int) -> Entry:
+    if agent == "optimal":
+        solution = solve(model)
+        remember_optimum(model, solution.value)
+        figures = {name: rounded(getattr(solution, name), 12) for name in ("value", "lower", "upper")}
+        runs = simulate(model, solution, progress=False)
+        sizes = {"states": solution.states, "seconds": round(solution.seconds, 2)}
+        return new_entry(model, instance, agent, seed, runs, **figures, method="exact", **sizes)
+    began = time.perf_counter()
+    policy = train(model, agent, seed=seed, progress=False)
+    seconds, report = time.perf_counter() - began, score(model, policy)
+    # A learner's settings are the defaults of the recorded version.
+    parameters = policy.parameters if AGENTS[agent].kind == "heuristic" else {}
+    figures = reported(report, seconds) | {"parameters": parameters}
+    return new_entry(model, instance, agent, seed, report.simulation, **figures)
+
+
+def _key(entry: Entry) -> tuple[str, str, str, int]:
+    return entry["env"], entry["instance"], entry["agent"], entry["seed"]
+
+
+def _save(path: Path, new: list[Entry]) -> None:
+    # Read again first, so that builds of different families can share the file.
+    merged = {_key(entry): entry for entry in (read_entries(path) if path.exists() else []) + new}
+    place = {name: i for i, name in enumerate([*SUITES["all"], *AGENTS])}
+    keys = sorted(merged, key=lambda key: (place.get(key[:2], -1), place.get(key[2], -1), key[3]))
+    write_entries(path, [merged[key] for key in keys])
+
+
+def build(
+    path: Path, instances: list[Instance], agents: list[str] | None = None, again: bool = False
+) -> Iterator[Entry]:
+    """Compute what is missing or was made for other parameters; with `again`, everything."""
+    computed = 0
+    for number, (env, instance) in enumerate(instances, 1):
+        model, began = build_model(env, instance), time.perf_counter()
+        stored = read_entries(path) if path.exists() and not again else []
+        have = {_key(entry) for entry in stored if entry["hash"] == model.fingerprint}
+        new: list[Entry] = []
+        try:
+            for agent, seed in jobs(model, instance):
+                wanted = agents is None or {agent, AGENTS[agent].kind} & set(agents)
+                if wanted and (env, instance, agent, seed) not in have:
+                    new.append(compute(model, instance, agent, seed))
+        finally:
+            if new:
+                _save(path, new)
+        if new:
+            took = f"{len(new)} results in {time.perf_counter() - began:.0f} s"
+            print(f"[{number}/{len(instances)}] {env} {instance}: {took}", file=sys.stderr)
+            if (computed := computed + 1) % _COMPILED_INSTANCES == 0:
+                jax.clear_caches()
+        yield from new

@@ -1,0 +1,74 @@
+"""How a result becomes an entry of a results file."""
+
+import json
+import os
+import platform
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import perishgym
+from perishgym.evaluation import Report, Simulation, evaluate
+from perishgym.evaluation.report import listable
+from perishgym.models.base import Model
+from perishgym.storage import FORMAT_VERSION, PathLike, write_text
+from perishgym.stored import Entry
+
+_EXACT_STATES = 3_000_000  # beyond this, a dozen exact evaluations take far longer than the solve
+
+
+@cache
+def provenance() -> dict[str, str]:
+    cpu, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if info.exists() and (named := re.search(r"model name\s*: (.*)", info.read_text())):
+        cpu = named[1]
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    device = jax.devices()[0]
+    accelerators = "" if device.platform == "cpu" else f", {jax.device_count()} {device.device_kind}"
+    return {
+        "versions": f"perishgym {perishgym.__version__}, jax {jax.__version__}, numpy {np.__version__}",
+        "hardware": f"{cpu}, {cores} core{'s' * (cores != 1)}{accelerators}",
+    }
+
+
+def scoring(model: Model) -> dict[str, Any]:
+    """How the leaderboard evaluates a policy on this model."""
+    if model.terminates and listable(model) or listable(model, _EXACT_STATES // model.periods):
+        return {"method": "auto", "runs": 10_000}
+    return {"method": "simulated", "runs": 10_000 if listable(model) else 2048}
+
+
+def score(model: Model, policy: Any, **how: Any) -> Report:
+    return evaluate(model, policy, progress=False, **scoring(model) | how)
+
+
+def rounded(value: float, digits: int = 10) -> float:
+    return float(f"{value:.{digits}g}")
+
+
+def new_entry(
+    model: Model, instance: str, agent: str, seed: int, runs: Simulation, **figures: Any
+) -> Entry:
+    identity = {"env": model.name, "instance": instance, "agent": agent}
+    simulated = {
+        "kpis": {name: round(value, 4) for name, value in runs.kpis.items()},
+        "protocol_return": [rounded(runs.mean, 6), rounded(runs.standard_deviation, 4)],
+        "runs": len(runs.returns),
+    }
+    return identity | figures | simulated | {"seed": seed, "hash": model.fingerprint} | provenance()
+
+
+def reported(report: Report, seconds: float) -> dict[str, Any]:
+    figures = {"value": rounded(report.value), "method": report.method, "seconds": round(seconds, 1)}
+    if report.interval is None:
+        return figures
+    return figures | {"interval": [rounded(end, 7) for end in report.interval]}
+
+
+def write_entries(path: PathLike, entries: list[Entry]) -> None:
+    lines = [{"format_version": FORMAT_VERSION}, *entries]
+    write_text(path, "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines))

@@ -1,0 +1,122 @@
+"""`solve`, and the solution that it returns."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from perishgym.envs.unwrapping import model_of
+from perishgym.errors import ConvergenceError
+from perishgym.models import fields
+from perishgym.models.base import Model
+from perishgym.policy import Policy, tabulated
+from perishgym.progress import show_progress
+from perishgym.solvers.iteration import Bellman, Iterate, induct, iterate
+from perishgym.solvers.memory import check_fits
+from perishgym.storage import PathLike
+
+MAX_SWEEPS = 20_000
+_LARGE = 5_000_000  # states a period
+_MOST_WIDENINGS = 4
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The optimal value lies between `lower` and `upper`; `value` is their midpoint."""
+
+    value: float
+    lower: float
+    upper: float
+    states: int
+    iterations: int
+    seconds: float
+    policy: Policy = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "policy"}
+
+    def save(self, path: PathLike) -> None:
+        """Write the policy and these figures to one `.npz`, which `perishgym.load` reads."""
+        replace(self.policy, notes=self.policy.notes | {"solution": self.summary()}).save(path)
+
+    def __call__(self, observation: Any) -> Any:
+        return self.policy(observation)
+
+
+def until_range_suffices(
+    model: Model, compute: Callable[[Model], tuple[float, Any]], tolerance: float
+) -> tuple[float, Any]:
+    """Compute a value and a result on ever wider state ranges, until the value stays put."""
+    value, result = compute(model)
+    for _ in range(_MOST_WIDENINGS):
+        if (wider := model.widened()) is None:
+            return value, result
+        model, narrower = wider, value
+        value, result = compute(model)
+        if abs(value - narrower) <= tolerance * abs(value) + 1e-10:
+            return value, result
+    raise ConvergenceError(
+        "The value keeps changing as the range of states widens, so the backlog or the stock "
+        "seems to grow without bound."
+    )
+
+
+def solve(
+    env: Any,
+    *,
+    tolerance: float | None = None,
+    max_iterations: int = MAX_SWEEPS,
+    brute_force: bool = False,
+    checkpoint: PathLike | None = None,
+    memory_limit_gb: float | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Solve an environment exactly, on all visible devices.
+
+    Args:
+        env: an environment of any interface, a family's name, or a model file.
+        tolerance: the width of the bounds, relative to the value. The default is 1e-6, and
+            1e-5 above five million states a period.
+        max_iterations: the sweeps after which `ConvergenceError` is raised.
+        brute_force: enumerate the transition function instead of using the family's backup.
+        checkpoint: a folder to save progress in, and to resume from.
+        memory_limit_gb: refuse a larger problem. The default is 80% of the memory.
+        progress: show progress on standard error.
+    """
+    began, asked = time.perf_counter(), model_of(env)
+    default = 1e-5 if asked.listing().size > _LARGE else 1e-6
+    width = fields.real(1e-14, 0.5)("tolerance", default if tolerance is None else tolerance)
+    most_sweeps = fields.whole(1, 10**9)("max_iterations", max_iterations)
+    limit = fields.optional(fields.real(above=True))("memory_limit_gb", memory_limit_gb)
+
+    def solve_range(model: Model) -> tuple[float, Solution]:
+        check_fits(model, brute_force, limit)
+        store = None
+        if checkpoint is not None:
+            from perishgym.solvers.checkpoints import Checkpoints
+
+            store = Checkpoints(checkpoint, model, width, widened=model is not asked)
+        shown = show_progress(f"Solving {model.name}", progress and jax.process_index() == 0)
+        with jax.enable_x64(True), shown as advance:
+            state = store.restore() if store else None
+            bellman = Bellman(model, brute_force)
+            state = state or Iterate(bellman.zeros(), [None] * model.periods)
+            save = store.save if store else lambda state: None
+            if model.terminates:
+                lower, upper = induct(bellman, state, advance=advance, save=save)
+                actions = state.policies
+            else:
+                lower, upper = iterate(
+                    bellman, state, tolerance=width, max_sweeps=most_sweeps, advance=advance, save=save
+                )
+                actions = [bellman.fetch_policy(policy) for policy in state.policies]
+        policy = tabulated("optimal", model, np.stack(actions))
+        value, states = (lower + upper) / 2, bellman.size * model.periods
+        seconds = time.perf_counter() - began
+        return value, Solution(value, lower, upper, states, state.sweeps, seconds, policy)
+
+    solution: Solution = until_range_suffices(asked, solve_range, width)[1]
+    return solution
