@@ -63,7 +63,11 @@ AGENTS = {
         Scope("perishable products", lambda model: isinstance(model, ShelfModel | Substitution)),
     ),
     "bsp-low-ew": Agent(
-        "heuristic", Scope("one perishable product, without an end of the horizon", lambda model: isinstance(model, ShelfModel) and not model.terminates)
+        "heuristic",
+        Scope(
+            "one perishable product, without an end of the horizon",
+            lambda model: isinstance(model, ShelfModel) and not model.terminates,
+        ),
     ),
     "myopic": Agent("heuristic", Scope("one product, without an end of the horizon", _has_myopic)),
     "myopic-2": Agent(
@@ -99,9 +103,13 @@ AGENTS = {
 def check_agent(name: str, model: Model) -> str:
     scope = AGENTS[check_name("agent", name, AGENTS)].scope
     if not scope.covers(model):
-        raise InputError(f"{name} does not apply to this {model.name}. It is for {scope.description}.")
+        raise InputError(
+            f"{name} does not apply to this {model.name}. It is for {scope.description}."
+        )
     return name
 
 
 def heuristics_for(model: Model) -> list[str]:
-    return [n for n, agent in AGENTS.items() if agent.kind == "heuristic" and agent.scope.covers(model)]
+    return [
+        n for n, agent in AGENTS.items() if agent.kind == "heuristic" and agent.scope.covers(model)
+    ]

@@ -56,7 +56,9 @@ def _safety(model: Model, upper: str) -> list[Axis]:
 
 
 def _extra_safety(model: Model) -> list[Axis]:
-    reach = math.ceil(model.demand_deviation(np).max() * (model.lead_time + 1) ** 0.5 / _unit(model))
+    reach = math.ceil(
+        model.demand_deviation(np).max() * (model.lead_time + 1) ** 0.5 / _unit(model)
+    )
     return [Axis("extra_safety_stock", -3 * reach - 1, reach + 1, _unit(model), -math.inf)]
 
 
@@ -119,7 +121,9 @@ def _given_theta(agent: str, names: list[str], given: dict[str, Any]) -> Array:
 HEURISTICS = {
     "base-stock": Heuristic(rules.base_stock, _levels),
     "constant": Heuristic(rules.constant, _orders),
-    "capped-base-stock": Heuristic(rules.capped_base_stock, lambda m: _levels(m) + _orders(m, "cap")),
+    "capped-base-stock": Heuristic(
+        rules.capped_base_stock, lambda m: _levels(m) + _orders(m, "cap")
+    ),
     "s-S": Heuristic(rules.reorder_point, lambda m: _pairs(m, _days(m))),
     "waste-aware": Heuristic(rules.waste_aware, _levels),
     "bsp-low-ew": Heuristic(

@@ -61,7 +61,10 @@ def reorder_point(model: Model, weights: Weights, state: State) -> Array:
     point, level = theta[0], theta[days]
     for day in range(1, days):
         today = state[0] == day
-        point, level = jnp.where(today, theta[day], point), jnp.where(today, theta[days + day], level)
+        point, level = (
+            jnp.where(today, theta[day], point),
+            jnp.where(today, theta[days + day], level),
+        )
     return _action(model, jnp.where(position <= point, level - position, 0))
 
 

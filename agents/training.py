@@ -22,7 +22,13 @@ from perishgym.solvers import Solution, solve
 from perishgym.storage import PathLike, read_archive
 
 # Flax and Optax take a while to import, so a learner's module loads when it is needed.
-_LEARNERS = {"ppo": "ppo", "ppo-pil": "ppo", "dcl": "dcl", "adp": "adp", "bound-greedy": "relaxation"}
+_LEARNERS = {
+    "ppo": "ppo",
+    "ppo-pil": "ppo",
+    "dcl": "dcl",
+    "adp": "adp",
+    "bound-greedy": "relaxation",
+}
 
 
 @rule

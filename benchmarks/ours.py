@@ -24,9 +24,15 @@ def solve(family, keywords):
     seconds = timed(
         lambda: solutions.append(solver(gymnasium.make(f"perishgym/{family}", **keywords)))
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     actions = solutions[0].policy.model.num_actions
-    return solutions[0].summary() | {"seconds": seconds, "gigabytes": peak / 1e9, "actions": actions}
+    return solutions[0].summary() | {
+        "seconds": seconds,
+        "gigabytes": peak / 1e9,
+        "actions": actions,
+    }
 
 
 def rollouts(family, instance, level, periods):
@@ -66,7 +72,9 @@ def single(name):
 
 def command(*words):
     line = [Path(sys.executable).with_name("perishgym"), *words]
-    return min(timed(lambda: subprocess.run(line, capture_output=True, check=True)) for _ in range(4))
+    return min(
+        timed(lambda: subprocess.run(line, capture_output=True, check=True)) for _ in range(4)
+    )
 
 
 def memory_per_device(family, keywords):

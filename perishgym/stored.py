@@ -39,3 +39,10 @@ def _optima() -> dict[str, float]:
 
 def optimum(model: Model) -> float | None:
     return _optima().get(model.fingerprint)
+
+
+def gap_percent(value: float, optimal: float | None) -> float | None:
+    if optimal is None or abs(optimal) < 1e-9:
+        return 0.0 if optimal is not None and abs(value) < 1e-9 else None
+    gap = 100 * (optimal - value) / abs(optimal)
+    return 0.0 if -5e-4 < gap < 0 else gap  # within the solver's bounds

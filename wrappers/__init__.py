@@ -1,0 +1,18 @@
+"""Wrappers. Each takes a Gymnasium, a Gymnasium vector or a gymnax environment."""
+
+from perishgym.wrappers.actions import ContinuousAction, OrderUpToAction
+from perishgym.wrappers.observations import DemandForecast, NormalizeObservation, ProjectedInventory
+from perishgym.wrappers.rewards import ExpectedReward, RecordKPIs, TeacherShaping
+from perishgym.wrappers.stable_baselines import to_sb3
+
+__all__ = [
+    "ContinuousAction",
+    "DemandForecast",
+    "ExpectedReward",
+    "NormalizeObservation",
+    "OrderUpToAction",
+    "ProjectedInventory",
+    "RecordKPIs",
+    "TeacherShaping",
+    "to_sb3",
+]

@@ -1,0 +1,22 @@
+"""The command line. Each command imports what it needs when it runs, so that help is quick."""
+
+import os
+import sys
+
+from perishgym.cli import boards, environments, pictures, practice  # noqa: F401
+from perishgym.cli.shared import app
+from perishgym.errors import ConvergenceError, InputError
+from perishgym.tables import one_line
+
+
+def main(arguments: list[str] | None = None) -> None:
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if words[:2] in (["leaderboard", "build"], ["leaderboard", "verify"]):
+        words[:2] = [" ".join(words[:2])]  # `leaderboard` itself takes an argument
+    try:
+        app(words, prog_name="perishgym")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (InputError, ConvergenceError, OSError) as error:
+        print(f"Error: {one_line(str(error))}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, ConvergenceError) else 2)

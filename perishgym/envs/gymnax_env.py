@@ -103,8 +103,10 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
             if name == "max_steps_in_episode" or np.array_equal(value, default):
                 continue
             if name not in self.model.parameters:
-                raise InputError(f"Exact methods cannot use a changed params.{name}. Pass the "
-                                 "distribution to perishgym.make as a keyword instead.")
+                raise InputError(
+                    f"Exact methods cannot use a changed params.{name}. Pass the "
+                    "distribution to perishgym.make as a keyword instead."
+                )
             changed[name] = np.asarray(value).tolist()
         return dataclasses.replace(self.model, **changed)  # type: ignore[type-var]
 

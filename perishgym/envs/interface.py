@@ -98,6 +98,8 @@ def check_history(model: Model, history: Any) -> Array:
     if history is None:
         return None
     if "demand" not in model.chances and not model.terminates:
-        raise InputError(f"{model.name} has no single stream of demand that a history could replay.")
+        raise InputError(
+            f"{model.name} has no single stream of demand that a history could replay."
+        )
     entry = fields.whole(0, 10**9) if model.whole_units else fields.real()
     return np.array(fields.listed(entry, 1, 10**6)("demand_history", history), model.state_dtype)

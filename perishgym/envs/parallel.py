@@ -62,7 +62,9 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
         return self._split(observation), {agent: {} for agent in self.agents}
 
     def step(self, actions: Mapping[str, Any]) -> Any:
-        observation, shared, ended, _, info = self.central.step(self._in_order("an action", actions))
+        observation, shared, ended, _, info = self.central.step(
+            self._in_order("an action", actions)
+        )
         self._time += 1
         agents, truncated = self.possible_agents, self._time >= self._steps
         infos = {

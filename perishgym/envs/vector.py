@@ -25,7 +25,13 @@ _MODES = {"NextStep": AutoresetMode.NEXT_STEP, "SameStep": AutoresetMode.SAME_ST
 
 
 def _step(
-    model: Model, same_step: bool, limit: int, history: Array, keys: Array, carry: Any, orders: Array
+    model: Model,
+    same_step: bool,
+    limit: int,
+    history: Array,
+    keys: Array,
+    carry: Any,
+    orders: Array,
 ) -> tuple[Any, Array]:
     """Returns one array of rows, which crosses to the host much faster than many arrays would:
     reward, terminated, truncated, the state shown, the state reached, and `info`."""
@@ -147,7 +153,9 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
             self.resetting = done
         elif done.any():
             final_obs = stack(np, self.reached, done.shape)
-            info |= _with_masks({"final_obs": final_obs, "final_info": _with_masks(flows, done)}, done)
+            info |= _with_masks(
+                {"final_obs": final_obs, "final_info": _with_masks(flows, done)}, done
+            )
         observation, info = self._observed(info)
         return observation, reward, terminated, truncated, info
 

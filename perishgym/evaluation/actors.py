@@ -30,7 +30,7 @@ class Actor:
     """A compiled rule with its operands; or, if `rule` is None, a function for the host."""
 
     rule: Rule | None
-    operands: tuple[Any, Weights] = (None, {})  # noqa: RUF009
+    operands: tuple[Any, Weights] = (None, {})
     on_host: Callable[[State, int], Array] | None = None
     deterministic: bool = True
 
@@ -67,7 +67,9 @@ def _through_wrappers(
     env: Unwrapped, policy: Callable[..., Any], xp: Namespace, state: State, count: int
 ) -> Array:
     model, observation = env.model, stack(xp, state, (count,))
-    space = (env.transforms[-1].outer if env.transforms else interface.interface_of(model)).action_space
+    space = (
+        env.transforms[-1].outer if env.transforms else interface.interface_of(model)
+    ).action_space
     for transform in env.transforms:
         observation = transform.observation(xp, model, state, observation)
     orders, shape = xp.asarray(policy(observation)), (count, *(space.shape or ()))
@@ -103,7 +105,9 @@ def actor_for(env: Any, policy: Any) -> tuple[Model, Actor]:
     unwrapped = unwrap(env)
     model = unwrapped.model
     if getattr(unwrapped.core, "history", None) is not None:
-        raise InputError("This environment replays a history, so step through it to score a policy.")
+        raise InputError(
+            "This environment replays a history, so step through it to score a policy."
+        )
     if hasattr(unwrapped.core, "joint_policy"):
         policy = unwrapped.core.joint_policy(policy)
     policy = policy.policy if isinstance(policy, Solution) else policy

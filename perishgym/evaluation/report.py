@@ -13,6 +13,7 @@ from perishgym.models import fields
 from perishgym.models.base import Model
 from perishgym.policy import tabulated
 from perishgym.solvers import memory, solve
+from perishgym.stored import gap_percent
 
 MOST_STATES = 20_000_000
 """Above this many states a period, an exact value takes minutes, and must be asked for."""
@@ -51,13 +52,6 @@ def optimal_value(model: Model, progress: bool = True, most: int = MOST_STATES) 
         if listable(model, most):
             remember_optimum(model, solve(model, progress=progress).value)
     return _solved.get(key)
-
-
-def gap_percent(value: float, optimal: float | None) -> float | None:
-    if optimal is None or abs(optimal) < 1e-9:
-        return 0.0 if optimal is not None and abs(value) < 1e-9 else None
-    gap = 100 * (optimal - value) / abs(optimal)
-    return 0.0 if -5e-4 < gap < 0 else gap  # within the solver's bounds
 
 
 def simulated_value(
@@ -113,4 +107,6 @@ def evaluate(
         value, interval = simulated_value(model, actor, runs, seed, progress)
     optimal = optimal_value(model, progress, 2**31 if method == "exact" else MOST_STATES)
     how = "exact" if interval is None else "simulated"
-    return Report(value, gap_percent(value, optimal), how, runs_made.kpis, interval, optimal, runs_made)
+    return Report(
+        value, gap_percent(value, optimal), how, runs_made.kpis, interval, optimal, runs_made
+    )

@@ -49,12 +49,16 @@ def _start(stepper: Stepper, keys: Array, flows: bool) -> Any:
     return state, jax.tree.map(lambda x: jnp.zeros(x.shape, "float32"), totals), action
 
 
-def _advance(stepper: Stepper, keys: Array, warmup: Array, time: Array, carry: Any, action: Array) -> Any:
+def _advance(
+    stepper: Stepper, keys: Array, warmup: Array, time: Array, carry: Any, action: Array
+) -> Any:
     state, totals, least = carry
     state, reward, info = stepper.step(state, jnp.maximum(action, 0), stepper.draw(keys, time))
     weight = jnp.float32(stepper.model.discount) ** jnp.maximum(time - warmup, 0).astype("float32")
     added = kpis.tally(jnp, info) | {"return": weight * reward}
-    totals = {name: sum_ + jnp.where(time >= warmup, added[name], 0) for name, sum_ in totals.items()}
+    totals = {
+        name: sum_ + jnp.where(time >= warmup, added[name], 0) for name, sum_ in totals.items()
+    }
     return state, totals, jnp.minimum(least, action)
 
 
@@ -172,4 +176,6 @@ def simulate(
     warmup = fields.whole(0, longest - 1)("warmup", usual[0] if warmup is None else warmup)
     periods = min(usual[1], longest - warmup) if periods is None else periods
     periods = fields.whole(1, longest - warmup)("periods", periods)
-    return run(model, actor, RUNS("runs", runs), warmup, periods, fields.SEED("seed", seed), progress)
+    return run(
+        model, actor, RUNS("runs", runs), warmup, periods, fields.SEED("seed", seed), progress
+    )

@@ -36,7 +36,9 @@ def compute(model: Model, instance: str, agent: str, seed: int) -> Entry:
     if agent == "optimal":
         solution = solve(model)
         remember_optimum(model, solution.value)
-        figures = {name: rounded(getattr(solution, name), 12) for name in ("value", "lower", "upper")}
+        figures = {
+            name: rounded(getattr(solution, name), 12) for name in ("value", "lower", "upper")
+        }
         runs = simulate(model, solution, progress=False)
         sizes = {"states": solution.states, "seconds": round(solution.seconds, 2)}
         return new_entry(model, instance, agent, seed, runs, **figures, method="exact", **sizes)
@@ -44,8 +46,9 @@ def compute(model: Model, instance: str, agent: str, seed: int) -> Entry:
     policy = train(model, agent, seed=seed, progress=False)
     seconds, report = time.perf_counter() - began, score(model, policy)
     # A learner's settings are the defaults of the recorded version.
-    parameters = policy.parameters if AGENTS[agent].kind == "heuristic" else {}
-    figures = reported(report, seconds) | {"parameters": parameters}
+    tuned = AGENTS[agent].kind == "heuristic"
+    figures = reported(report)
+    figures |= {"parameters": policy.parameters} if tuned else {"seconds": round(seconds, 1)}
     return new_entry(model, instance, agent, seed, report.simulation, **figures)
 
 

@@ -18,7 +18,7 @@ from perishgym.models.base import Model
 from perishgym.storage import FORMAT_VERSION, PathLike, write_text
 from perishgym.stored import Entry
 
-_EXACT_STATES = 3_000_000  # beyond this, a dozen exact evaluations take far longer than the solve
+_EXACT_STATES = 200_000  # a period; above it, a dozen exact evaluations would take minutes
 
 
 @cache
@@ -28,7 +28,9 @@ def provenance() -> dict[str, str]:
         cpu = named[1]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     device = jax.devices()[0]
-    accelerators = "" if device.platform == "cpu" else f", {jax.device_count()} {device.device_kind}"
+    accelerators = (
+        "" if device.platform == "cpu" else f", {jax.device_count()} {device.device_kind}"
+    )
     return {
         "versions": f"perishgym {perishgym.__version__}, jax {jax.__version__}, numpy {np.__version__}",
         "hardware": f"{cpu}, {cores} core{'s' * (cores != 1)}{accelerators}",
@@ -37,7 +39,7 @@ def provenance() -> dict[str, str]:
 
 def scoring(model: Model) -> dict[str, Any]:
     """How the leaderboard evaluates a policy on this model."""
-    if model.terminates and listable(model) or listable(model, _EXACT_STATES // model.periods):
+    if listable(model, _EXACT_STATES):
         return {"method": "auto", "runs": 10_000}
     return {"method": "simulated", "runs": 10_000 if listable(model) else 2048}
 
@@ -62,8 +64,8 @@ def new_entry(
     return identity | figures | simulated | {"seed": seed, "hash": model.fingerprint} | provenance()
 
 
-def reported(report: Report, seconds: float) -> dict[str, Any]:
-    figures = {"value": rounded(report.value), "method": report.method, "seconds": round(seconds, 1)}
+def reported(report: Report) -> dict[str, Any]:
+    figures = {"value": rounded(report.value), "method": report.method}
     if report.interval is None:
         return figures
     return figures | {"interval": [rounded(end, 7) for end in report.interval]}

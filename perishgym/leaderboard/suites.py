@@ -22,7 +22,9 @@ SUITES: dict[str, list[Instance]] = {
 }
 
 
-def select(env: str | None = None, instance: str | None = None, suite: str = "all") -> list[Instance]:
+def select(
+    env: str | None = None, instance: str | None = None, suite: str = "all"
+) -> list[Instance]:
     chosen = SUITES[check_name("suite", suite, SUITES)]
     if env is None:
         if instance is not None:

@@ -9,13 +9,15 @@ import dataclasses
 import math
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from perishgym.errors import InputError
+from perishgym.errors import InputError, check_name
 
 __all__ = ["choice", "cost", "flag", "listed", "optional", "real", "setting", "source", "whole"]
+
+S = TypeVar("S")
 
 Check = Callable[[str, Any], Any]
 """Takes a parameter's name and value; returns the value in plain Python types, or raises."""
@@ -126,3 +128,13 @@ def check_fields(declared: Any) -> None:
         if "check" in field.metadata:
             value = field.metadata["check"](field.name, getattr(declared, field.name))
             setattr(declared, field.name, value)
+
+
+def configure(settings: type[S], owner: str, options: dict[str, Any]) -> S:
+    """A dataclass of declared fields, from options that a user gave."""
+    names = [field.name for field in dataclasses.fields(settings)]  # type: ignore[arg-type]
+    for key in options:
+        check_name(f"option of {owner}", key, names)
+    configured = settings(**options)
+    check_fields(configured)
+    return configured

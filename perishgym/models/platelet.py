@@ -148,7 +148,10 @@ class Platelet(ShelfModel):
 
     @property
     def quick_expectation(self) -> bool:
-        return self.max_stock <= self.max_cohort or self.chances["demand"].shape[-1] <= self.max_cohort + 1
+        return (
+            self.max_stock <= self.max_cohort
+            or self.chances["demand"].shape[-1] <= self.max_cohort + 1
+        )
 
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         if not self.quick_expectation:

@@ -82,7 +82,9 @@ class Bellman:
             arguments = self.tables, self.zeros(), self.no_policy, np.zeros(3)
             lowered = _back_up.lower(*arguments, size=self.size, start=self.start)
             plan: Any = lowered.compile().memory_analysis()
-        return int(plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes)
+        return int(
+            plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
+        )
 
     def sweep(self, values: Array, policies: list[Array], mode: Mode) -> Iterator[Any]:
         for period in reversed(range(self.model.periods)):
@@ -132,7 +134,9 @@ def iterate(
     restrict = model.periods == 1 and bellman.size * model.num_actions > _WORTH_RESTRICTING
     gains: list[float] = []
     while state.bounds is None:
-        mode = Mode.FIXED if fixed else Mode.NEARBY if restrict and not state.full_next else Mode.ALL
+        mode = (
+            Mode.FIXED if fixed else Mode.NEARBY if restrict and not state.full_next else Mode.ALL
+        )
         empty, last_empty = {}, float(state.values[bellman.start]) if fixed else 0.0
         for period, values, policy, value in bellman.sweep(state.values, state.policies, mode):  # noqa: B007
             empty[period], state.policies[period] = value, policy
@@ -160,7 +164,9 @@ def iterate(
         digits = math.log(max((upper - lower) / target, 1)) / -math.log(tolerance)
         advance(max(1 - digits, 0), f"sweep {state.sweeps}, value {lower:.7g} to {upper:.7g}")
         save(state)
-        if state.bounds is None and not (state.sweeps < max_sweeps and math.isfinite(upper - lower)):
+        if state.bounds is None and not (
+            state.sweeps < max_sweeps and math.isfinite(upper - lower)
+        ):
             raise ConvergenceError(
                 f"Value iteration did not converge in {state.sweeps} sweeps: the value is between "
                 f"{lower:.7g} and {upper:.7g}. Raise max_iterations or the tolerance."

@@ -110,7 +110,12 @@ def solve(
                 actions = state.policies
             else:
                 lower, upper = iterate(
-                    bellman, state, tolerance=width, max_sweeps=most_sweeps, advance=advance, save=save
+                    bellman,
+                    state,
+                    tolerance=width,
+                    max_sweeps=most_sweeps,
+                    advance=advance,
+                    save=save,
                 )
                 actions = [bellman.fetch_policy(policy) for policy in state.policies]
         policy = tabulated("optimal", model, np.stack(actions))

@@ -40,7 +40,9 @@ class LostSalesBackup(Backup):
         *rest, arriving, on_hand = states = listing.vectors()
         column = arriving.astype("int32") * (most + 1) + on_hand
         target = column * staying.size + staying.rank(np, tuple(rest))
-        return cls(source, moves, target, model.selling_rewards(np)[on_hand], model.room(np, states))
+        return cls(
+            source, moves, target, model.selling_rewards(np)[on_hand], model.room(np, states)
+        )
 
     @classmethod
     def working_numbers(cls, model: LostSales) -> int:

@@ -1,0 +1,52 @@
+"""What the learners share: choosing between checkpoints, and the learning curve."""
+
+import time
+
+import numpy as np
+
+from perishgym.evaluation import simulation
+from perishgym.evaluation.actors import Actor
+from perishgym.evaluation.exact import exact_value
+from perishgym.evaluation.report import listable, optimal_value, simulated_value
+from perishgym.policy import Policy
+from perishgym.stored import gap_percent
+
+_EXACT_STATES = 200_000
+
+
+def validation_returns(policy: Policy, seed: int, runs: int) -> float:
+    """A score to choose between checkpoints by. It knows nothing of the optimum, and its runs are
+    not those that `evaluate` uses."""
+    warmup, periods, _ = simulation.value_window(policy.model, 1e-3, 400)
+    own_seed = int(np.random.default_rng([seed, 2]).integers(2**32))
+    actor = Actor(policy.rule, policy.operands)
+    return simulation.run(policy.model, actor, runs, warmup, periods, own_seed, False).mean
+
+
+class History:
+    """Policies kept during training. They are scored only after it, for the learning curve."""
+
+    def __init__(self) -> None:
+        self._began = time.perf_counter()
+        self.points: list[tuple[int, float, Policy]] = []
+
+    def add(self, steps: int, policy: Policy) -> None:
+        self.points.append((steps, time.perf_counter() - self._began, policy))
+
+    def finish(self, policy: Policy, curve: bool) -> Policy:
+        """`policy`, with the curve in its notes if that is wanted."""
+        if not curve:
+            return policy
+        model, rows = policy.model, []
+        optimal = optimal_value(model, progress=False)
+        for steps, seconds, snapshot in self.points:
+            actor = Actor(snapshot.rule, snapshot.operands)
+            # An early policy can let the state drift without bound, and then has no exact value.
+            if listable(model, _EXACT_STATES) and not model.widened():
+                value = exact_value(model, actor)
+            else:
+                value = simulated_value(model, actor, 2048, 0, False)[0]
+            figures = {"value": value, "gap_percent": gap_percent(value, optimal)}
+            rows.append({"steps": steps, "seconds": round(seconds, 2)} | figures)
+        policy.notes["curve"] = rows
+        return policy

@@ -1,0 +1,3 @@
+from perishgym.cli import main
+
+main()

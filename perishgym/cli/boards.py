@@ -1,0 +1,116 @@
+"""The commands `leaderboard`, `leaderboard build` and `leaderboard verify`."""
+
+import secrets
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from perishgym.cli.shared import Instance, Json, app, show
+from perishgym.errors import InputError, check_name
+from perishgym.storage import check_writable, write_text
+from perishgym.stored import RESULTS, read_entries
+
+Family = Annotated[str | None, Argument(metavar="[ENV]", help="Only this family.")]
+Suite = Annotated[str, Option(help="core or all.")]
+
+
+@app.command()
+def leaderboard(
+    env: Family = None,
+    instance: Instance = None,
+    suite: Suite = "all",
+    include: Annotated[list[Path] | None, Option(help="Add a result of `benchmark`.")] = None,
+    as_json: Json = False,
+    csv: Annotated[bool, Option("--csv", help="Print every result as CSV.")] = False,
+    markdown: Annotated[bool, Option("--markdown", help="Print every result as Markdown.")] = False,
+    latex: Annotated[bool, Option("--latex", help="Print every result as LaTeX.")] = False,
+    html: Annotated[Path | None, Option(help="Write one page that works offline.")] = None,
+) -> None:
+    """Show the stored optima and baselines. With --instance, show every agent."""
+    from perishgym.leaderboard import exports
+    from perishgym.leaderboard.rows import rows_for
+    from perishgym.leaderboard.suites import select
+
+    if as_json + csv + markdown + latex > 1:
+        raise InputError("Choose one of --json, --csv, --markdown and --latex.")
+    extra = []
+    for file in include or []:
+        from perishgym.leaderboard.submissions import as_entries, read_result
+
+        extra += as_entries(read_result(file))
+    rows = rows_for(select(env, instance, suite), extra)
+    if html:
+        write_text(check_writable(html, RESULTS, *include or []), exports.page(rows))
+        typer.echo(f"Wrote {html}.", err=True)
+    if csv or markdown or latex:
+        table = exports.details(rows, plain_numbers=csv)
+        print(table.csv() if csv else table.markdown() if markdown else table.latex(), end="")
+    elif as_json or not html:
+        show(
+            as_json, rows, (exports.details if instance or extra else exports.overview)(rows).text()
+        )
+
+
+@app.command("leaderboard build")
+def build(
+    env: Family = None,
+    instance: Instance = None,
+    suite: Suite = "all",
+    agents: Annotated[str | None, Option(help="Names, or heuristic, or learner: A,B,…")] = None,
+    again: Annotated[bool, Option("--again", help="Also redo what is stored.")] = False,
+    out: Annotated[
+        Path, Option(help="The results file; by default the package's.", show_default=False)
+    ] = RESULTS,
+    as_json: Json = False,
+) -> None:
+    """Compute the results that are missing. It saves as it goes, and resumes."""
+    from perishgym.agents.catalogue import AGENTS
+    from perishgym.leaderboard import building
+    from perishgym.leaderboard.suites import select
+
+    known = [*AGENTS, "heuristic", "learner"]
+    names = (
+        [check_name("agent", part.strip(), known) for part in agents.split(",")] if agents else None
+    )
+    if check_writable(out).exists():
+        read_entries(out)  # any other file is refused before the work starts
+    new = list(building.build(out, select(env, instance, suite), names, again))
+    show(as_json, new, f"Added {len(new)} results to {out}.")
+
+
+@app.command("leaderboard verify")
+def verify(
+    file: Annotated[
+        Path | None, Argument(help="A result of `benchmark`, or a .jsonl results file.")
+    ] = None,
+    sample: Annotated[int, Option(min=1, help="How many stored instances to draw.")] = 3,
+    env: Annotated[str | None, Option(help="Draw from this family.")] = None,
+    instance: Instance = None,
+    max_states: Annotated[int | None, Option(help="Draw from instances up to this size.")] = None,
+    learners: Annotated[bool, Option("--learners", help="Also train learners again.")] = False,
+    seed: Annotated[int | None, Option(help="The seed of the draw; by default a new one.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Compute stored or submitted results again. Exits with 1 if a number differs."""
+    from perishgym.leaderboard import submissions, verification
+    from perishgym.leaderboard.suites import select
+
+    if file is not None and file.suffix != ".jsonl":
+        pending = verification.verify_result(submissions.read_result(file))
+    else:
+        wanted, seed = (
+            set(select(env, instance)),
+            secrets.randbelow(10**6) if seed is None else seed,
+        )
+        entries = [e for e in read_entries(file or RESULTS) if (e["env"], e["instance"]) in wanted]
+        typer.echo(f"Drawing with --seed {seed}", err=True)
+        pending = verification.verify_entries(entries, sample, seed, learners, max_states)
+    checks = []
+    for check in pending:
+        checks.append(check)
+        typer.echo(f"{check.subject}: {'; '.join(check.problems) or 'ok'}", err=as_json)
+    failed = sum(bool(check.problems) for check in checks)
+    show(as_json, [check._asdict() for check in checks], f"{len(checks)} checked, {failed} differ.")
+    raise typer.Exit(1 if failed else 0)

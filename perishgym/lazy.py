@@ -1,0 +1,21 @@
+"""Public names that are imported on first use.
+
+JAX, gymnax, Flax and pandas take seconds to import, and `gymnasium.make` needs none of them.
+"""
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+
+def lazy_names(*packages: str, **homes: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, for subpackages of perishgym and for names with their modules."""
+
+    def find(name: str) -> Any:
+        if name in packages:
+            return import_module(f"perishgym.{name}")
+        if name in homes:
+            return getattr(import_module(f"perishgym.{homes[name]}"), name)
+        raise AttributeError(f"perishgym has no attribute {name!r} here")
+
+    return find

@@ -1,0 +1,13 @@
+"""Self-contained HTML pages. Jinja escapes every value, so users' text stays text."""
+
+from typing import Any
+
+import jinja2
+
+
+def render_page(template: str, **values: Any) -> str:
+    loader = jinja2.PackageLoader("perishgym.pages", ".")
+    environment = jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    return environment.get_template(template).render(**values)

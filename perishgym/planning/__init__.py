@@ -1,0 +1,19 @@
+"""From a demand history to a fitted model and a tested ordering policy."""
+
+from typing import TYPE_CHECKING
+
+from perishgym.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from perishgym.planning.fitting import fit, load_env
+    from perishgym.planning.plans import plan
+    from perishgym.spreadsheets.columns import read_history
+
+__all__ = ["fit", "load_env", "plan", "read_history"]
+
+__getattr__ = lazy_names(
+    fit="planning.fitting",
+    load_env="planning.fitting",
+    plan="planning.plans",
+    read_history="spreadsheets.columns",
+)

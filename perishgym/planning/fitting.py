@@ -1,0 +1,87 @@
+"""`fit`: the estimates from a history, and the model file that holds them."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import gymnasium
+
+from perishgym.envs.rendering import WEEKDAYS
+from perishgym.models.fields import configure
+from perishgym.models.model_file import open_model, write_model
+from perishgym.planning.estimates import DemandFit, LifeFit, fit_demand, fit_life
+from perishgym.planning.modelling import Terms, make_model
+from perishgym.spreadsheets.columns import History, read_deliveries
+from perishgym.storage import PathLike
+from perishgym.tables import Table, one_line
+
+
+@dataclass(frozen=True)
+class Fit:
+    history: History
+    demand: DemandFit
+    life: LifeFit | None
+
+    def summary(self) -> dict[str, Any]:
+        """What `perishgym fit --json` prints."""
+        history = self.history
+        first, last = (str(day.date()) for day in history.demand.index[[0, -1]])
+        return asdict(self.demand) | {
+            "column": history.column,
+            "first_day": first,
+            "last_day": last,
+            "missing_days": history.missing_days,
+            "empty_cells": history.empty_cells,
+            "shelf_life": self.life and asdict(self.life),
+            "warnings": history.warnings,
+        }
+
+    def weekday_table(self) -> Table:
+        fit, rows = self.demand, []
+        for day, n, mean, size in zip(
+            WEEKDAYS, fit.weekday_days, fit.weekday_mean, fit.weekday_size, strict=True
+        ):
+            if mean is None or size is None:
+                rows.append([day, 0, "", ""])
+            else:
+                variance = mean + mean**2 / size * (fit.distribution != "poisson")
+                rows.append([day, n, f"{mean:.2f}", f"{variance**0.5:.2f}"])
+        return Table(["weekday", "days", "mean", "fitted deviation"], rows)
+
+    def __str__(self) -> str:
+        fit = self.demand
+        scores = ", ".join(f"{name} {aic:.1f}" for name, aic in fit.aic.items()).replace("_", " ")
+        lines = [
+            f"{one_line(self.history.column)}: {fit.days:,} days, mean {fit.mean:.2f}",
+            f"Best fit: {fit.distribution.replace('_', ' ')} (AIC: {scores})",
+            "",
+            self.weekday_table().text(),
+        ]
+        if self.life:
+            pairs = enumerate(zip(self.life.intercepts, self.life.slopes, strict=True), 2)
+            rows = [
+                [days, f"{intercept:.3f}", f"{slope:.4f}"] for days, (intercept, slope) in pairs
+            ]
+            title = (
+                f"Life on arrival, from {self.life.units:,} units, as log-odds against 1 day left"
+            )
+            lines += ["", title, Table(["days left", "intercept", "slope"], rows).text()]
+        return "\n".join(lines)
+
+    def save(self, path: PathLike, **terms: Any) -> None:
+        """Write a model file. `terms` are the shelf life, lead time and costs, as in `plan`."""
+        settled = configure(Terms, "a fitted model", terms)
+        settled.settle(self.life)
+        notes = {key: self.summary()[key] for key in ("column", "first_day", "last_day", "days")}
+        write_model(path, make_model(self.demand, self.life, settled), notes)
+
+
+def fit(history: History, deliveries: PathLike | None = None) -> Fit:
+    """Fit demand by weekday and, from a file of deliveries, the life left on arrival."""
+    life = None if deliveries is None else fit_life(*read_deliveries(deliveries))
+    return Fit(history, fit_demand(history.demand), life)
+
+
+def load_env(path: PathLike, **keywords: Any) -> gymnasium.Env[Any, Any]:
+    """The Gymnasium environment of a model file. Keywords go to `gymnasium.make`."""
+    model = open_model(path)
+    return gymnasium.make(f"perishgym/{model.name}", **model.parameters | keywords)

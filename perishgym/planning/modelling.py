@@ -1,0 +1,113 @@
+"""A model from fitted demand and the user's terms, in single units or in packs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from perishgym.errors import InputError
+from perishgym.models import demand
+from perishgym.models.arrays import Array
+from perishgym.models.base import Model
+from perishgym.models.fields import DISCOUNT, check_fields, cost, optional, setting
+from perishgym.models.lead_time import ISSUING, LEAD_TIME, SHELF_LIFE
+from perishgym.models.listing import Listing
+from perishgym.models.registry import build
+from perishgym.planning.estimates import DemandFit, LifeFit, frozen
+
+_COVERED = 0.999
+_PLAN_STATES = 100_000  # a weekday, so that the order table opens in a spreadsheet
+_PLAN_ORDER = 60
+UNIT_COSTS = ("shortage_cost", "waste_cost", "holding_cost", "order_cost")
+
+
+@dataclass(kw_only=True)
+class Terms:
+    """Costs are for one unit, but `fixed_cost` for one order."""
+
+    shelf_life: int = setting(None, optional(SHELF_LIFE))
+    lead_time: int = setting(None, optional(LEAD_TIME))
+    issuing: str = setting("fifo", ISSUING)
+    shortage_cost: float = cost(5)
+    waste_cost: float = cost(1)
+    holding_cost: float = cost(0)
+    order_cost: float = cost(0)
+    fixed_cost: float = cost(0)
+    discount: float = setting(1, DISCOUNT)
+
+    def settle(self, life: LifeFit | None) -> None:
+        check_fields(self)
+        if life is None:
+            self.shelf_life = self.shelf_life or 3
+            self.lead_time = 1 if self.lead_time is None else self.lead_time
+            return
+        longest = len(life.intercepts) + 1
+        if self.lead_time or self.issuing != "fifo" or self.shelf_life not in (None, longest):
+            raise InputError(
+                "With deliveries of random age, orders arrive at once and the oldest unit goes "
+                f"first: use --lead-time 0, --issuing fifo and --shelf-life {longest}."
+            )
+        self.shelf_life, self.lead_time = longest, 0
+
+
+def _in_packs(law: dict[str, Any], pack: int) -> Array:
+    """Demand in packs. A part of a pack counts as one with that chance, which keeps the mean."""
+    distribution = frozen(law)
+    edges = np.arange(math.ceil(distribution.isf(1e-9) / pack) + 1) * pack
+    within = np.unique(np.linspace(0, pack - 1, min(pack, 256)).round())
+    above = distribution.sf(edges[:, None] + within).mean(1)
+    return np.maximum(-np.diff([1.0, *above[:-1], 0.0]), 0)
+
+
+def _limits(days: list[Array], terms: Terms) -> tuple[int, int]:
+    """The largest order and position: enough for the busiest days that one order should cover."""
+
+    def busiest(span: int, share: float) -> int:
+        spans = ([days[(first + k) % 7] for k in range(span)] for first in range(7))
+        return max(max(demand.fractile(share, *laws) for laws in spans), 1)
+
+    stakes = terms.shortage_cost + terms.waste_cost
+    share = min(terms.shortage_cost / (stakes or 1), 1 - 1e-6)
+    order = busiest(1, max(share, _COVERED))
+    position = busiest(terms.lead_time + min(terms.shelf_life, 2), max(share, _COVERED))
+    if terms.fixed_cost:  # it may then pay to order for the whole shelf life
+        order = max(order, busiest(terms.shelf_life, share))
+        position = max(position, busiest(terms.shelf_life + terms.lead_time, share))
+    # With a short life, orders that are about to expire must not crowd out new ones.
+    return order, max(position, order * (terms.lead_time + 1) * (terms.shelf_life == 1))
+
+
+def make_model(fit: DemandFit, life: LifeFit | None, terms: Terms, pack: int = 1) -> Model:
+    days = [_in_packs(law, pack) for law in fit.laws()]
+    order, position = _limits(days, terms)
+    if order > (100 if life else 1000):
+        raise InputError(
+            f"Orders would reach {order:,} units, and a model allows {100 if life else 1000:,}. "
+            "Count demand in larger units; without --deliveries, `plan` does that by itself."
+        )
+    keywords = {name: getattr(terms, name) * pack for name in UNIT_COSTS}
+    keywords |= {"fixed_cost": terms.fixed_cost, "discount": terms.discount}
+    keywords |= {"max_order": order, "max_position": position}
+    keywords["weekday_demand"] = fit.laws() if pack == 1 else days
+    if life:
+        return build("Platelet-v0", intercepts=life.intercepts, slopes=life.slopes, **keywords)
+    shelf = {"shelf_life": terms.shelf_life, "lead_time": terms.lead_time, "issuing": terms.issuing}
+    return build("LeadTime-v0", **shelf, **keywords)
+
+
+def smallest_pack(fit: DemandFit, terms: Terms) -> int:
+    """The smallest pack, to about 10%, with which the exact solution stays small."""
+    peak = max(frozen(law).isf(1 - _COVERED) for law in fit.laws())
+    pack, entries = max(math.ceil(peak / _PLAN_ORDER), 1), terms.shelf_life + terms.lead_time - 1
+    while True:
+        order, position = _limits([_in_packs(law, pack) for law in fit.laws()], terms)
+        if Listing((order,) * entries, position).size <= _PLAN_STATES and order <= 4 * _PLAN_ORDER:
+            return pack
+        if pack > peak / 2:
+            raise InputError(
+                f"A shelf life of {terms.shelf_life} with a lead time of {terms.lead_time} has too "
+                "many states for an exact plan, even in large packs. If stock seldom lasts that "
+                "long, plan with a shorter shelf life."
+            )
+        pack = max(pack + 1, round(1.1 * pack))

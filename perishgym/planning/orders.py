@@ -1,0 +1,70 @@
+"""Orders in true units from a policy that may count in packs."""
+
+import numpy as np
+import pandas as pd
+
+from perishgym.envs.rendering import WEEKDAYS, entry_names
+from perishgym.errors import InputError
+from perishgym.models.arrays import Array, State
+from perishgym.policy import Policy
+
+
+def pack_size(policy: Policy) -> int:
+    return int(policy.notes.get("pack_size", 1))
+
+
+def order_units(policy: Policy, state: State) -> Array:
+    """Running totals from the oldest cohort are rounded to packs, so that no stock is lost to
+    rounding each cohort."""
+    model, pack = policy.model, pack_size(policy)
+    inventory = np.array(model.inventory(state), float)
+    if pack > 1:
+        inventory = np.diff(np.floor(np.cumsum(inventory[::-1]) / pack + 0.5), prepend=0)[::-1]
+    return policy([*state[: model.has_clock], *inventory]) * pack * model.batch_size
+
+
+def todays_state(
+    policy: Policy, period: int | None, stock: list[float], in_transit: list[float]
+) -> State:
+    model = policy.model
+    products = model.products(model.starts()[0])
+    names = entry_names(model)
+    due = [name for name in names if "arrives" in name or "transit" in name]
+    held = [name for name in names if name not in due]
+    for option, given, wanted in (("--stock", stock, held), ("--in-transit", in_transit, due)):
+        if len(given) != len(wanted):
+            needs = f"{len(wanted)} numbers ({', '.join(wanted)})" if wanted else "no numbers"
+            hint = " This morning's delivery counts as stock." if model.lead_time else ""
+            raise InputError(f"For this policy {option} takes {needs}, not {len(given)}.{hint}")
+    if model.has_clock and not (period is not None and 0 <= period < model.periods):
+        option = f"--period, from 0 to {model.periods - 1}" if model.terminates else "--weekday"
+        raise InputError(f"This policy needs {option}.")
+    state = [0.0] * len(model.highs)
+    places, queues = model.products(tuple(range(len(state)))), (iter(in_transit), iter(stock))
+    for product in places[: len(products)]:
+        for indices, queue in zip(product, queues, strict=True):
+            for index in indices:
+                state[index] = next(queue)
+    if model.has_clock:
+        state[0] = period or 0
+    for value, low in zip(state, model.lows, strict=True):
+        if not low <= value <= 1e12 or (model.whole_units and value != int(value)):
+            kind = "whole numbers" if model.whole_units else "numbers"
+            raise InputError(f"--stock and --in-transit take {kind} from {low}, not {value:g}.")
+    return tuple(state)
+
+
+def order_table(policy: Policy) -> str:
+    """The order for every weekday and stock, in true units, as CSV."""
+    model, pack = policy.model, pack_size(policy)
+    stocks, names = model.listing().vectors(), entry_names(model)
+    columns = {
+        name.replace(" ", "_"): x.astype(int) * pack for name, x in zip(names, stocks, strict=True)
+    }
+    days = [
+        pd.DataFrame({"weekday": day, **columns, "order": actions.astype(int) * pack}).sort_values(
+            list(columns)
+        )
+        for day, actions in zip(WEEKDAYS, policy.weights["actions"], strict=True)
+    ]
+    return str(pd.concat(days).to_csv(index=False, lineterminator="\n"))

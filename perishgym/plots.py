@@ -1,0 +1,204 @@
+"""Pictures of policies, runs and learning curves. They use no global Matplotlib state."""
+
+import io
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from perishgym.envs.interface import to_action
+from perishgym.envs.rendering import WEEKDAYS, entry_names
+from perishgym.errors import InputError, check_name
+from perishgym.models.arrays import Array, scalars
+from perishgym.models.base import Model
+from perishgym.models.chance import SampledOnce
+from perishgym.storage import PathLike, check_writable, replacing
+
+GREEN, ORANGE, GREY = "#288c6e", "#c2501a", "#5a6673"
+_MOST_CELLS = 41
+
+Act = Callable[[Array], Array]
+
+
+def new_figure(
+    rows: int, columns: int, size: tuple[float, float], **shared: Any
+) -> tuple[Figure, Any]:
+    figure = Figure(size, layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def date_axis(panel: Axes) -> None:
+    ticks = AutoDateLocator(minticks=3, maxticks=7)
+    panel.xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks))
+
+
+def check_picture_path(path: PathLike, *inputs: PathLike | None) -> str:
+    check_writable(path, *inputs)
+    return check_name("picture format", Path(path).suffix.lower(), [".png", ".svg", ".pdf"])[1:]
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    with replacing(path) as file:
+        figure.savefig(file, format=check_picture_path(path), dpi=130)
+
+
+def inline_svg(figure: Figure) -> str:
+    text = io.StringIO()
+    figure.savefig(
+        text, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
+    )
+    return "<svg" + text.getvalue().partition("<svg")[2]
+
+
+def _heat_map(panel: Axes, ticks: Sequence[Array], values: Array, colours: str, span: Any) -> None:
+    mesh = panel.pcolormesh(
+        *ticks, values, cmap=colours, vmin=span[0], vmax=span[1], shading="nearest"
+    )
+    if max(values.shape) > 21:
+        panel.figure.colorbar(mesh, ax=panel, ticks=MaxNLocator(integer=True))
+    else:
+        for (row, column), value in np.ndenumerate(values):
+            if not np.isnan(value):
+                dark = np.mean(mesh.to_rgba(np.array(value))[:3]) < 0.5
+                style: dict[str, Any] = {"color": "white" if dark else "black", "fontsize": 8}
+                panel.text(
+                    ticks[0][column],
+                    ticks[1][row],
+                    f"{value:.0f}",
+                    ha="center",
+                    va="center",
+                    **style,
+                )
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def policy_figure(
+    model: Model,
+    name: str,
+    policy: Act,
+    optimal: Act | None = None,
+    axes: tuple[int | None, int | None] = (None, None),
+    at: Sequence[float] | None = None,
+) -> Figure:
+    """Orders over two entries of the observation, the others being as in `at`. With `optimal`,
+    also the optimal orders and the difference."""
+    clock, names = int(model.has_clock), entry_names(model)
+    base = np.array(model.starts()[0] if at is None else at, "float32")
+    if not names:
+        raise InputError("This model carries no stock, so its policy is a single number.")
+    if base.shape != (len(model.highs),):
+        raise InputError(f"--at needs {len(model.highs)} numbers, a whole observation.")
+    last = clock + len(names) - 1
+    x, y = (
+        default if given is None else given
+        for given, default in zip(axes, (last, clock), strict=True)
+    )
+    if not (clock <= x <= last and clock <= y <= last) or (x == y and len(names) > 1):
+        raise InputError(f"--x and --y must be two different entries from {clock} to {last}.")
+    low, high = np.trunc(model.usual_range)
+    ticks = [np.unique(np.linspace(low[i], high[i], _MOST_CELLS).round()) for i in (x, y)]
+    ticks[1] = ticks[1] if x != y else np.zeros(1)
+    grid = np.tile(base, (len(ticks[1]), len(ticks[0]), 1))
+    grid[..., y], grid[..., x] = ticks[1][:, None], ticks[0][None]
+    impossible = grid[..., clock:].sum(-1) > (model.max_position or np.inf)
+
+    def orders(act: Act) -> Array:
+        table = np.asarray(act(grid.reshape(-1, len(base))), float).reshape(*grid.shape[:2], -1)
+        return np.where(impossible[..., None], np.nan, table * model.batch_size)
+
+    panels = [(name, orders(policy))]
+    if optimal:
+        panels.insert(0, ("optimal", orders(optimal)))
+        panels.append(("difference", panels[1][1] - panels[0][1]))
+    products, top = len(model.action_sizes), max(np.nanmax([t for _, t in panels], initial=0), 1)
+    figure, grid_of_axes = new_figure(
+        products, len(panels), (4.2 * len(panels) + 0.4, 4.2 * products)
+    )
+    for i, panel in enumerate(grid_of_axes):
+        product, (title, table) = i // len(panels), panels[i % len(panels)]
+        reach = max(np.nanmax(abs(table), initial=0), 2)
+        style = (
+            ("RdBu_r", (-reach, reach))
+            if optimal and table is panels[2][1]
+            else ("YlGnBu", (0, top))
+        )
+        _heat_map(panel, ticks, table[..., product], *style)
+        panel.set_title(
+            title + (f", product {'AB'[product]}" if products > 1 else ""), parse_math=False
+        )
+        panel.set(xlabel=names[x - clock], ylabel=names[y - clock] if x != y else "")
+    when = ""
+    if clock:
+        when = f", period {base[0]:.0f}" if model.terminates else f", {WEEKDAYS[int(base[0]) % 7]}"
+    figure.suptitle(f"Units ordered in {model.name}{when}, by units held")
+    return figure
+
+
+def run_figure(model: Model, name: str, policy: Act, periods: int | None, seed: int) -> Figure:
+    """One simulated run: stock by age, orders and demand, waste and shortage."""
+    generator = np.random.default_rng(seed)
+    state, draw, stocks, flows = (
+        model.starts()[0],
+        SampledOnce(model.chances, lambda: generator),
+        [],
+        [],
+    )
+    while len(flows) < (periods or (model.periods if model.terminates else 60)) and not model.ended(
+        state
+    ):
+        stocks.append([units for product in model.products(state) for units in product.stock])
+        action = to_action(model, np.asarray(policy(np.array([state], "float32")))[0])
+        state, _, info = model.step(scalars, state, int(action), draw)
+        flows.append({key: float(np.sum(value)) for key, value in info.items()})
+    time, series = (
+        np.arange(len(flows)),
+        {key: np.array([f[key] for f in flows]) for key in flows[0]},
+    )
+    figure, (held, moved, lost) = new_figure(3, 1, (10, 7), sharex=True)
+    labels = [label for label in entry_names(model) if "life" in label or "hand" in label]
+    bottom, shades = np.zeros(len(time)), colormaps["viridis"](np.linspace(0.15, 0.9, len(labels)))
+    for label, units, shade in reversed(
+        list(zip(labels, np.array(stocks).T, shades[::-1], strict=True))
+    ):
+        held.bar(time, units, 0.9, bottom, color=shade, label=label)
+        bottom = bottom + units
+    moved.bar(time, series["order"], 0.9, color=GREEN, label="order")
+    moved.step(time, series["demand"], where="mid", color="black", linewidth=1, label="demand")
+    lost.bar(time, series["waste"], 0.9, color=ORANGE, label="waste")
+    lost.bar(time, -series["shortage"], 0.9, color=GREY, label="shortage")
+    for panel, label in ((held, "stock"), (moved, "units"), (lost, "units")):
+        panel.set_ylabel(label)
+        if panel.get_legend_handles_labels()[0]:
+            panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
+    lost.set_xlabel("period")
+    figure.suptitle(f"{name} on {model.name}", parse_math=False)
+    return figure
+
+
+def curve_figure(curves: dict[str, list[dict[str, Any]]]) -> Figure:
+    """Gap against steps and against time; value instead, where no optimum is known."""
+    gaps = all(point["gap_percent"] is not None for curve in curves.values() for point in curve)
+    figure, panels = new_figure(1, 2, (10, 3.8), sharey=True)
+    for panel, along in zip(panels, ("steps", "seconds"), strict=True):
+        for curve in curves.values():
+            values = [point["gap_percent" if gaps else "value"] for point in curve]
+            panel.plot([point[along] for point in curve], values, marker="o", markersize=3)
+        panel.set_xlabel("simulated steps" if along == "steps" else "seconds of training")
+        panel.grid(alpha=0.3)
+    panels[0].set_ylabel("gap to the optimum, %" if gaps else "value")
+    if gaps:
+        panels[0].set_yscale("symlog", linthresh=0.01)
+        panels[0].yaxis.set_major_formatter("{x:g}")
+    for text in panels[1].legend(panels[1].lines, list(curves), frameon=False).get_texts():
+        text.set_parse_math(False)
+    return figure

@@ -1,0 +1,1 @@
+"""Reads tables as people save them. pandas parses; this package finds out how to call it."""

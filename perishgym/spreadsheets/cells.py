@@ -1,0 +1,141 @@
+"""Numbers and dates, as people spell them. An ambiguous spelling is refused, never guessed."""
+
+import re
+import unicodedata
+import warnings
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from perishgym.errors import InputError
+
+_TIME = re.compile(r"(?i)(t|,?\s+(at\s+)?)\d{1,2}:\d\d.*$")
+_WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_THREE_NUMBERS = r"(\d{1,4})\s*[-/.年]\s*(\d{1,2})\s*[-/.月]\s*(\d{1,4})[.日]?"
+_DATE = re.compile(
+    rf"(?i){_THREE_NUMBERS}|(19|20)\d\d[01]\d[0-3]\d|(?=.*\d\W*\D*\d\d)[\d\W]*(st|nd|rd|th)?\W*{_MONTH}[\d\W]*(st|nd|rd|th)?[\d\W]*"
+)
+_NUMBER = re.compile(r"(?i)[-+−(]?[\d.,'’\s]*\d[.,]?(e[-+]?\d+)?\)?")  # noqa: RUF001
+_ORDERS = {
+    "dmy": ["day", "month", "year"],
+    "mdy": ["month", "day", "year"],
+    "ymd": ["year", "month", "day"],
+}
+
+
+def _day_part(cell: str) -> str:
+    return _WEEKDAY.sub("", _TIME.sub("", cell))
+
+
+def looks_like_date(cell: str) -> bool:
+    return len(cell) < 60 and bool(_DATE.fullmatch(_day_part(cell)))
+
+
+def looks_like_number(cell: str) -> bool:
+    return len(cell) < 60 and bool(_NUMBER.fullmatch(cell)) and not looks_like_date(cell)
+
+
+def refuse_cells(where: str, cells: pd.Series, bad: pd.Series, problem: str) -> NoReturn:
+    row, more = bad.idxmax(), int(bad.sum()) - 1
+    others = f" So {'does 1 more row' if more == 1 else f'do {more} more rows'}." if more else ""
+    raise InputError(f"{where}, row {row}, has {cells[row][:40]!r}, which {problem}.{others}")
+
+
+def _decimal_mark(where: str, cells: pd.Series, spellings: list[str]) -> str:
+    def fits(decimal: str, group: str) -> int:
+        pattern = re.compile(
+            rf"(?i)[-+]?([1-9]\d{{0,2}}(\{group}\d{{3}})+|\d*)(\{decimal}\d*)?(e[-+]?\d+)?"
+        )
+        return sum(bool(pattern.fullmatch(spelling)) for spelling in spellings)
+
+    point, comma = fits(".", ","), fits(",", ".")
+    unclear = cells.str.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}") if point == comma else None
+    if unclear is not None and unclear.any():
+        problem = (
+            "could have a decimal or a thousands mark. Say --decimal . or --decimal , to settle it"
+        )
+        refuse_cells(where, cells, unclear, problem)
+    return "," if comma > point else "."
+
+
+def parse_amounts(where: str, cells: pd.Series, decimal: str | None = None) -> pd.Series:
+    """Numbers of zero or more; NaN for an empty cell."""
+    codes, values = pd.factorize(cells)
+    spellings = [
+        re.sub(r"(?<=\d)['’ ](?=\d{3}(\D|$))", "", unicodedata.normalize("NFKC", value)).replace(
+            "−", "-"
+        )  # noqa: RUF001
+        for value in values
+    ]
+    decimal = decimal or _decimal_mark(where, cells, spellings)
+    group = "," if decimal == "." else "."
+    plain = [re.sub(rf"(?<=\d)\{group}(?=\d{{3}}(\D|$))", "", s) for s in spellings]
+    plain = ["?" if group in s else s.replace(decimal, ".") for s in plain]
+    numbers = pd.to_numeric(pd.Series(plain, dtype=object), errors="coerce").to_numpy(float)
+    amounts = pd.Series(numbers[codes], cells.index)
+    if (bad := (cells != "") & ~np.isfinite(amounts)).any():
+        refuse_cells(where, cells, bad, "is not a number. Leave a cell empty if it is unknown")
+    if (amounts < 0).any():
+        refuse_cells(where, cells, amounts < 0, "is negative")
+    if (amounts > 1e9).any():
+        refuse_cells(where, cells, amounts > 1e9, "is above the limit of 1,000,000,000")
+    return amounts
+
+
+def _in_order(parts: pd.DataFrame, order: str) -> pd.Series:
+    named = parts.set_axis(_ORDERS[order], axis=1)
+    short = named["year"] < 100
+    named["year"] += short * np.where(named["year"] < 69, 2000, 1900)
+    return pd.to_datetime(named.where(named["day"] <= 31), errors="coerce")
+
+
+def _numeric_dates(where: str, parts: pd.DataFrame, order: str | None) -> pd.Series:
+    """Dates from three numbers. A year of four digits in front settles the order by itself."""
+    year_first = parts[0] > 31
+    if year_first.all():
+        return _in_order(parts, "ymd")
+    readings = {
+        name: _in_order(parts, name).where(parts[0] < 100, _in_order(parts, "ymd"))
+        for name in ([order] if order else _ORDERS)
+    }
+    fewest = min(dates.isna().sum() for dates in readings.values())
+    readings = {name: dates for name, dates in readings.items() if dates.isna().sum() == fewest}
+    if "ymd" in readings and not fewest:
+        # With a two-digit year, the wrong reading scatters the days over decades.
+        spans = {name: (dates.max() - dates.min()).days + 1 for name, dates in readings.items()}
+        others = min([span for name, span in spans.items() if name != "ymd"], default=np.inf)
+        if spans["ymd"] * 3 < others:
+            return readings["ymd"]
+        if others * 3 < spans["ymd"]:
+            del readings["ymd"]
+    first, *rest = readings.values()
+    if not fewest and not all(first.equals(other) for other in rest):
+        options = " or ".join(f"--date-order {name}" for name in readings)
+        raise InputError(
+            f"{where} has dates whose order of day and month is ambiguous, such as "
+            f"{'/'.join(f'{n:02.0f}' for n in parts.iloc[-1])}. Settle it with {options}."
+        )
+    return first
+
+
+def parse_dates(where: str, cells: pd.Series, order: str | None = None) -> pd.Series:
+    """Calendar days as written: a time of day and its zone are dropped."""
+    codes, values = pd.factorize(cells)
+    merged, days = pd.factorize(np.array([_day_part(value) for value in values], object))
+    days = pd.Series(days, dtype=object)
+    days = days.str.replace(r"^((?:19|20)\d\d)(\d\d)(\d\d)(\.0)?$", r"\1-\2-\3", regex=True)
+    dates = pd.Series(pd.NaT, days.index, dtype="datetime64[s]")
+    parts = days.str.extract(f"^{_THREE_NUMBERS}$").dropna().astype(float)
+    if len(parts):
+        dates[parts.index] = _numeric_dates(where, parts, order)
+    serial = days.str.fullmatch(r"[2-6]\d{4}([.,]\d+)?").astype(bool)  # Excel counts days
+    dates[serial] = pd.to_datetime(days[serial].str[:5].astype(int), unit="D", origin="1899-12-30")
+    worded = days.str.contains("[A-Za-z]{3}").astype(bool) & days.map(looks_like_date).astype(bool)
+    with warnings.catch_warnings(action="ignore"):
+        dates[worded] = pd.to_datetime(days[worded], format="mixed", dayfirst=True, errors="coerce")
+    parsed = pd.Series(dates.to_numpy()[merged[codes]], cells.index)
+    if (bad := ~parsed.dt.year.between(1900, 2200)).any():
+        refuse_cells(where, cells, bad, "is not a date like 2024-03-31")
+    return parsed

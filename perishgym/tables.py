@@ -1,0 +1,95 @@
+"""One table, written for a terminal, a spreadsheet, Markdown or LaTeX. Users' text stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+_NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?( ± [\d.e-]+)?")
+_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "±": r"$\pm$",
+}
+
+
+def one_line(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def value_text(value: float | None, interval: Sequence[float] | None = None) -> str:
+    if value is None:
+        return ""
+    digits = 4 if abs(value) < 100 else 3 if abs(value) < 10_000 else 1
+    half = f" ± {(interval[1] - interval[0]) / 2:.{digits}f}" if interval else ""
+    return f"{value:.{digits}f}{half}"
+
+
+def percent_text(percent: float | None, digits: int = 2) -> str:
+    return "" if percent is None else f"{percent:z.{digits}f}%"
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+
+    def _texts(self) -> list[list[str]]:
+        rows = [self.header, *self.rows]
+        return [["" if cell is None else one_line(str(cell)) for cell in row] for row in rows]
+
+    def _numeric(self) -> list[bool]:
+        cells = self._texts()[1:]
+        columns = range(len(self.header))
+        return [all(not row[i] or _NUMBER.fullmatch(row[i]) for row in cells) for i in columns]
+
+    def text(self) -> str:
+        (header, *rows), table = self._texts(), RichTable(box=box.SIMPLE_HEAD, show_edge=False)
+        for name, numeric in zip(header, self._numeric(), strict=True):
+            table.add_column(Text(name), justify="right" if numeric else "left")
+        for row in rows:
+            table.add_row(*map(Text, row))
+        output = io.StringIO()
+        Console(file=output, width=400, color_system=None).print(table)
+        return "\n".join(line.rstrip() for line in output.getvalue().splitlines())
+
+    def csv(self) -> str:
+        def inert(cell: Any) -> Any:  # a spreadsheet would run these as formulas
+            if not isinstance(cell, str):
+                return cell
+            return "'" * one_line(cell).lstrip().startswith(tuple("=+-@")) + one_line(cell)
+
+        output = io.StringIO()
+        rows = (map(inert, row) for row in [self.header, *self.rows])
+        csv.writer(output, lineterminator="\n").writerows(rows)
+        return output.getvalue()
+
+    def markdown(self) -> str:
+        def plain(cell: str) -> str:
+            cell = cell.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+            return re.sub(r"([\\`*\[\]|~$]|\b_|_\b|:(?=//))", r"\\\1", cell)
+
+        header, *rows = ([plain(cell) for cell in row] for row in self._texts())
+        rule = ["--:" if numeric else "---" for numeric in self._numeric()]
+        return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *rows])
+
+    def latex(self) -> str:
+        escape = str.maketrans(_LATEX)
+        header, *rows = (
+            " & ".join(c.translate(escape) for c in row) + r" \\" for row in self._texts()
+        )
+        columns = "".join("r" if numeric else "l" for numeric in self._numeric())
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline"]
+        return "\n".join([*lines, r"\end{tabular}", ""])

@@ -1,0 +1,52 @@
+"""Applies a `Transform` to a gymnax environment. Kept apart, since gymnax is slow to import."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+
+from perishgym.envs.gymnax_env import EnvState, GymnaxEnv, clip
+from perishgym.models.arrays import Array, Info
+from perishgym.wrappers.transform import Transform
+
+
+class GymnaxAdapter(GymnaxEnv):
+    def __init__(self, env: GymnaxEnv, transform: Transform):
+        vars(self).update(vars(env))
+        self.env, self.perishgym_transform, self.interface = env, transform, transform.outer
+
+    @property
+    def unwrapped(self) -> GymnaxEnv:
+        return self.env.unwrapped
+
+    def get_obs(self, state: EnvState, params: Any = None, key: Array = None) -> Array:
+        model = self.traced_model(params or self.default_params)
+        inner = self.env.get_obs(state, params)
+        return self.perishgym_transform.observation(jnp, model, state.entries, inner)
+
+    def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
+        state = self.env.reset_env(key, params)[1]
+        memory = self.perishgym_transform.first_memory(jnp, self.model, ())
+        return self.get_obs(state, params), replace(state, memory=(memory, state.memory))
+
+    def step_env(
+        self, key: Array, state: EnvState, action: Array, params: Any
+    ) -> tuple[Array, EnvState, Array, Array, Info]:
+        transform, model = self.perishgym_transform, self.traced_model(params)
+        memory, beneath = state.memory
+        action = transform.action(
+            jnp, model, state.entries, clip(self.interface.action_space, action)
+        )
+        _, after, reward, terminated, info = self.env.step_env(
+            key, replace(state, memory=beneath), action, params
+        )
+        reward = transform.reward(jnp, model, state.entries, after.entries, reward, info)
+        memory, added = transform.record(jnp, memory, info)
+        after = replace(after, memory=(memory, after.memory))
+        return (
+            self.get_obs(after, params),
+            after,
+            reward.astype("float32"),
+            terminated,
+            info | added,
+        )

@@ -1,0 +1,64 @@
+"""Stable-Baselines3 has a vector interface of its own, and refuses Gymnasium's."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+
+from perishgym.errors import InputError
+from perishgym.models.arrays import Array
+
+
+class Sb3Batch:
+    """The methods of a Stable-Baselines3 `VecEnv`, over a Gymnasium vector environment."""
+
+    def __init__(self, envs: Any):
+        if envs.metadata.get("autoreset_mode") != AutoresetMode.SAME_STEP:
+            raise InputError('Stable-Baselines3 needs make_vec(..., autoreset_mode="SameStep").')
+        self.envs = envs
+        self._seeds: list[int | None] = [None]
+
+    def reset(self) -> Array:
+        seed, self._seeds = self._seeds[0], [None] * self.envs.num_envs
+        return self.envs.reset(seed=seed)[0]
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        observation, reward, terminated, truncated, info = self.envs.step(self._actions)
+        done = terminated | truncated
+        infos: list[dict[str, Any]] = [{} for _ in done]
+        for i in np.flatnonzero(done):
+            infos[i]["terminal_observation"] = info["final_obs"][i]
+            infos[i]["TimeLimit.truncated"] = bool(truncated[i] and not terminated[i])
+        return observation, reward.astype("float32"), done, infos
+
+    def close(self) -> None:
+        self.envs.close()
+
+    def _count(self, indices: Any) -> int:
+        return int(self.envs.num_envs if indices is None else np.size(indices))
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self.envs.unwrapped, attr_name)] * self._count(indices)
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        setattr(self.envs.unwrapped, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        """Calls the batch's method, such as `action_masks`, which has a result for each run."""
+        results = getattr(self.envs.unwrapped, method_name)(*args, **kwargs)
+        return list(results if indices is None else results[np.atleast_1d(indices)])
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False] * self._count(indices)
+
+
+def to_sb3(envs: Any) -> Any:
+    """A Stable-Baselines3 `VecEnv` from `gymnasium.make_vec(..., autoreset_mode="SameStep")`."""
+    from stable_baselines3.common.vec_env import VecEnv
+
+    batch = type("Sb3VecEnv", (Sb3Batch, VecEnv), {})(envs)
+    VecEnv.__init__(batch, envs.num_envs, envs.single_observation_space, envs.single_action_space)
+    return batch

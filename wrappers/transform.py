@@ -1,0 +1,50 @@
+"""The one definition of a wrapper: pure hooks on the unwrapped state, for NumPy and JAX alike."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from perishgym.envs.interface import Interface, box
+from perishgym.models.arrays import Array, Info, Namespace, State
+from perishgym.models.base import Model
+
+
+class Transform:
+    """`inner` is the interface beneath the wrapper, and `outer` the one that it shows."""
+
+    def __init__(self, model: Model, inner: Interface):
+        self.inner = self.outer = inner
+
+    def observation(self, xp: Namespace, model: Model, state: State, observation: Array) -> Array:
+        return observation
+
+    def action(self, xp: Namespace, model: Model, state: State, action: Array) -> Array:
+        """From the outer action space to the inner one."""
+        return action
+
+    def reward(
+        self, xp: Namespace, model: Model, state: State, after: State, reward: Array, info: Info
+    ) -> Array:
+        return reward
+
+    def first_memory(self, xp: Namespace, model: Model, batch: tuple[int, ...]) -> Info:
+        """Running totals, which start anew with each episode."""
+        return {}
+
+    def record(self, xp: Namespace, memory: Info, info: Info) -> tuple[Info, Info]:
+        """The new memory, and additions to `info`."""
+        return memory, {}
+
+    def _append(self, bounds: Any, usual: Any = None, keep: int | None = None) -> None:
+        """Show the first `keep` inner entries, then new ones with these (low, high) bounds."""
+        space = self.inner.observation_space
+        pairs = zip(
+            (space.low, space.high, *self.inner.usual_range),
+            (*bounds, *(usual or bounds)),
+            strict=True,
+        )
+        low, high, *scale = (
+            np.concatenate([old[:keep], new], dtype="float32") for old, new in pairs
+        )
+        self.outer = replace(self.inner, observation_space=box(low, high), usual_range=tuple(scale))
