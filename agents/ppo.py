@@ -5,6 +5,7 @@ Several seeds train in one `vmap`, and the parallel environments are divided ove
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -240,7 +241,7 @@ def _fit_seeds(
     )
     marks = np.unique(np.linspace(0, settings.updates, 4 * _SNAPSHOTS + 1).astype(int)).tolist()
     with show_progress(f"Training {agent}", progress) as advance:
-        for count, (first, end) in enumerate(zip(marks, marks[1:], strict=False), 1):
+        for count, (first, end) in enumerate(pairwise(marks), 1):
             carry = train(carry, first, end)
             steps = end * settings.num_envs * settings.rollout_steps
             advance(

@@ -77,6 +77,12 @@ def command(*words):
     )
 
 
+def machine():
+    from perishgym.leaderboard.entries import provenance
+
+    return "{hardware}; {versions}".format(**provenance())
+
+
 def memory_per_device(family, keywords):
     """The bytes that one device holds during a sweep, as XLA has planned them."""
     from perishgym.models.registry import build

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from perishgym.envs.interface import to_action
 from perishgym.envs.rendering import WEEKDAYS, entry_names
 from perishgym.errors import InputError, check_name
-from perishgym.models.arrays import Array, scalars
+from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.chance import SampledOnce
 from perishgym.storage import PathLike, check_writable, replacing
@@ -158,7 +158,7 @@ def run_figure(model: Model, name: str, policy: Act, periods: int | None, seed: 
     ):
         stocks.append([units for product in model.products(state) for units in product.stock])
         action = to_action(model, np.asarray(policy(np.array([state], "float32")))[0])
-        state, _, info = model.step(scalars, state, int(action), draw)
+        state, _, info = model.step(np, state, int(action), draw)
         flows.append({key: float(np.sum(value)) for key, value in info.items()})
     time, series = (
         np.arange(len(flows)),

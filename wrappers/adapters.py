@@ -30,8 +30,8 @@ class SingleAdapter(gymnasium.Wrapper[Any, Any, Any, Any]):
         state = _arrays(self._core.state)
         return self.perishgym_transform.observation(np, self._core.model, state, observation)
 
-    def reset(self, **keywords: Any) -> tuple[Array, Info]:
-        observation, info = self.env.reset(**keywords)
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, Info]:
+        observation, info = self.env.reset(seed=seed, options=options)
         self._memory = self.perishgym_transform.first_memory(np, self._core.model, ())
         return self._shown(observation), info
 
@@ -61,8 +61,8 @@ class VectorAdapter(VectorWrapper):
     def _shown(self, state: State, observation: Array) -> Array:
         return self.perishgym_transform.observation(np, self._core.model, state, observation)
 
-    def reset(self, **keywords: Any) -> tuple[Array, Info]:
-        observation, info = self.env.reset(**keywords)
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, Info]:
+        observation, info = self.env.reset(seed=seed, options=options)
         self._memory = self._blank
         return self._shown(self._core.state, observation), info
 

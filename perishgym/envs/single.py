@@ -53,7 +53,7 @@ class InventoryEnv(gymnasium.Env[Array, Any]):
         self.render_mode = check_render_mode(render_mode)
         self.history = interface.check_history(model, demand_history)
         self.state: State = model.starts()[0]
-        self._time = 0
+        self._time, self._xp = 0, scalars if model.built_in else np
         self._draw = SampledOnce(model.chances, self._generator)
         self._has_limit = interface.has_limit(model)
         self._plain_actions = range(model.num_actions if len(model.action_sizes) == 1 else 0)
@@ -68,7 +68,7 @@ class InventoryEnv(gymnasium.Env[Array, Any]):
 
     def action_masks(self) -> Array:
         """True for each order that no limit cuts."""
-        return interface.action_mask(scalars, self.model, self.state, ())
+        return interface.action_mask(self._xp, self.model, self.state, ())
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -86,7 +86,7 @@ class InventoryEnv(gymnasium.Env[Array, Any]):
         draw: Draw = self._draw
         if self.history is not None:
             draw = Replayed(self.history[self._time % len(self.history)].item(), draw)
-        self.state, reward, flows = model.step(scalars, self.state, int(action), draw)
+        self.state, reward, flows = model.step(self._xp, self.state, int(action), draw)
         self._time += 1
         observation, info = self._observed(
             {k: np.array(v, float) if type(v) is tuple else float(v) for k, v in flows.items()}

@@ -25,10 +25,6 @@ class _Scalars:
     minimum = staticmethod(min)
     maximum = staticmethod(max)
 
-    @staticmethod
-    def where(condition: bool, if_true: float, if_false: float) -> float:
-        return if_true if condition else if_false
-
     def __getattr__(self, name: str) -> Any:
         return getattr(np, name)
 

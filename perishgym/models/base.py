@@ -230,6 +230,11 @@ class Model:
     # Identity
 
     @property
+    def built_in(self) -> bool:
+        """False for a user's class, which may have changed what the fast paths assume."""
+        return type(self).__module__.startswith("perishgym.models.")
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """Every keyword with its value, as JSON would hold it."""
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

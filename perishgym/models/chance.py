@@ -98,7 +98,14 @@ class AtMean(Draw):
         self._means = {name: demand.mean(xp, table) for name, table in chances.items()}
 
     def __call__(self, name: str, *row: Array) -> Array:
-        return self._means[name][tuple(as_index(self.xp, index) for index in row)]
+        xp, means = self.xp, self._means[name]
+        row, last = tuple(as_index(xp, index) for index in row[:-1]), row[-1:]
+        if not last or xp.asarray(last[0]).dtype.kind in "iu":
+            return means[(*row, *last)]
+        # The last index may itself be a mean, and lie between two rows.
+        below = xp.clip(as_index(xp, xp.floor(last[0])), 0, means.shape[-1] - 2)
+        low, high = means[(*row, below)], means[(*row, below + 1)]
+        return low + (high - low) * (last[0] - below)
 
     def uniform(self, size: int | None = None) -> Array:
         return self.xp.full(() if size is None else (size,), 0.5, "float32")

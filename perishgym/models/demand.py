@@ -155,7 +155,7 @@ def fractile(share: float, *parts: Array) -> int:
 
 
 def mean(xp: Namespace, probabilities: Array) -> Array:
-    return probabilities @ xp.arange(probabilities.shape[-1], dtype=probabilities.dtype)
+    return probabilities @ xp.arange(probabilities.shape[-1])
 
 
 def variance(xp: Namespace, probabilities: Array) -> Array:
@@ -173,4 +173,4 @@ def survival(xp: Namespace, probabilities: Array) -> Array:
 def left_over(xp: Namespace, probabilities: Array, most: int) -> Array:
     """`[..., n]`: E(n − X)⁺, the expected rest of n ≤ `most` units."""
     rest = xp.maximum(xp.arange(most + 1)[None] - xp.arange(probabilities.shape[-1])[:, None], 0)
-    return probabilities @ rest.astype(probabilities.dtype)
+    return probabilities @ rest

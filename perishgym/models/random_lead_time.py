@@ -147,7 +147,7 @@ class RandomLeadTime(Model):
 
     def _mean_spells(self, xp: Namespace, waiting: Array) -> Array:
         """`[..., k]`: the mean time from the k-th arrival to the next arrival or demand."""
-        left = xp.maximum(xp.asarray(waiting)[..., None] - self._counts(xp, waiting), 0)
+        left = (xp.asarray(waiting)[..., None] - self._counts(xp, waiting)).clip(min=0)
         return self.mean_lead_time / (left + self.load)
 
     def _accrued(self, xp: Namespace, net: Array, spells: Array) -> tuple[Array, Array]:
@@ -170,7 +170,7 @@ class RandomLeadTime(Model):
         gaps = xp.broadcast_to(gap, (*times.shape[:-1], 1))
         spells = xp.diff(xp.concatenate([0 * gaps, times, gaps], -1), axis=-1)
         ages = xp.sort(xp.where(stays, ages + gap, np.inf), -1)
-        ages = xp.where(ages < np.inf, xp.minimum(ages, 2 * self.mean_lead_time), 0)
+        ages = xp.where(ages < np.inf, ages.clip(max=2 * self.mean_lead_time), 0)
         return arrives.sum(-1), spells, tuple(xp.moveaxis(ages, -1, 0))
 
     @property

@@ -24,7 +24,7 @@ def replay(policy: Policy, demand: pd.Series, seed: int) -> pd.DataFrame:
         for name in UNIT_COSTS:
             setattr(model, name, getattr(model, name) / pack)
     rest, days = SampledOnce(model.chances, lambda: generator), []
-    state = (demand.index[0].dayofweek, *model.inventory(model.starts()[0]))
+    state = (demand.index[0].day_of_week, *model.inventory(model.starts()[0]))
     for wanted in demand.astype(int).tolist():
         action = int(order_units(policy, state)) // pack
         state, reward, info = model.step(scalars, state, action, Replayed(wanted, rest))

@@ -63,7 +63,7 @@ def _fit_size(sample: Array) -> tuple[float, float]:
 
 def fit_demand(demand: pd.Series) -> DemandFit:
     known = demand.dropna()
-    samples = [known[known.index.dayofweek == day].to_numpy() for day in range(7)]
+    samples = [known[known.index.day_of_week == day].to_numpy() for day in range(7)]
     sizes = [_fit_size(sample) if len(sample) else (None, 0.0) for sample in samples]
     seen = [sample for sample in samples if len(sample)]
     poisson = sum(stats.poisson.logpmf(sample, sample.mean()).sum() for sample in seen)

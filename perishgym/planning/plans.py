@@ -170,7 +170,7 @@ def plan(
     # The shelf fills during the last fitted days. A day without data gets its weekday's mean
     # demand, so that stock ages as usual, and is not scored.
     days = history.demand.iloc[max(len(earlier) - max(_WARMUP_DAYS, 2 * len(model.highs)), 0) :]
-    usual = np.round(np.array(fitted.demand.weekday_mean, float))[days.index.dayofweek]
+    usual = np.round(np.array(fitted.demand.weekday_mean, float))[days.index.day_of_week]
     scored, replays = days.notna() & (days.index >= first_test), {}
     for name, policy in policies.items():
         policy.notes["pack_size"] = pack

@@ -13,8 +13,7 @@ from perishgym.solvers.backups.substitution import SubstitutionBackup
 
 
 def backup_for(model: Model, brute_force: bool = False) -> type[Backup]:
-    # A user's subclass may have changed the dynamics that a fast backup assumes.
-    if brute_force or not type(model).__module__.startswith("perishgym.models."):
+    if brute_force or not model.built_in:
         return BruteForceBackup
     match model:
         case ShelfModel():

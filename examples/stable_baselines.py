@@ -1,0 +1,21 @@
+"""Stable-Baselines3 PPO, on one environment and on a batch. Needs the extra `sb3`."""
+
+import gymnasium as gym
+from stable_baselines3 import PPO
+
+import perishgym
+from perishgym.wrappers import ExpectedReward, NormalizeObservation, to_sb3
+
+
+def wrapped(env):
+    return NormalizeObservation(ExpectedReward(env))
+
+
+single = wrapped(gym.make("perishgym/LeadTime-v0"))
+batch = wrapped(gym.make_vec("perishgym/LeadTime-v0", num_envs=64, autoreset_mode="SameStep"))
+settings = {"gamma": 0.9, "gae_lambda": 0.7, "learning_rate": 2e-3, "batch_size": 256, "seed": 0}
+
+for name, env, n_steps in (("one environment", single, 2048), ("a batch", to_sb3(batch), 32)):
+    agent = PPO("MlpPolicy", env, n_steps=n_steps, **settings).learn(100_000)
+    report = perishgym.evaluate(single, lambda x, a=agent: a.predict(x, deterministic=True)[0])
+    print(f"{name}: {report.method} gap {report.gap_percent:.2f}%")

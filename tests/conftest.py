@@ -1,0 +1,28 @@
+import json
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from perishgym.cli import main
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder. With --json it returns the document;
+    with a `status` other than 0, all that was printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, status=0):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        assert (stopped.value.code or 0) == status, out + err
+        return out + err if status else json.loads(out) if "--json" in words else out
+
+    return run

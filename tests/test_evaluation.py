@@ -1,0 +1,105 @@
+import gymnasium
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import make, make_vec
+
+import perishgym
+from perishgym.evaluation import report
+
+
+def base_stock(observation):
+    return np.clip(6 - observation.sum(-1), 0, 10)
+
+
+def test_the_exact_value_solves_the_linear_system():
+    law, states = [0.2, 0.3, 0.1, 0.4], list(np.ndindex(11, 11))
+    moves, rewards = np.zeros((121, 121)), np.zeros(121)
+    for i, (fresh, old) in enumerate(states):
+        order = max(6 - fresh - old, 0)
+        for wanted, chance in enumerate(law):
+            kept, waste = max(fresh - wanted, 0), max(old - max(wanted - fresh, 0), 0)
+            rewards[i] -= chance * (3 * order + kept + 5 * max(wanted - fresh - old, 0) + 7 * waste)
+            moves[i, states.index((order, kept))] += chance
+    result = perishgym.evaluate(make("LeadTime-v0", demand=law), base_stock)
+    assert result.method == "exact"
+    assert result.value == pytest.approx(np.linalg.solve(np.eye(121) - 0.99 * moves, rewards)[0], rel=1e-7)
+    assert result.gap_percent == pytest.approx(100 * (result.optimal - result.value) / -result.optimal)
+
+
+def test_every_kind_of_environment_and_callable_gives_the_same_value():
+    envs = [make("LeadTime-v0"), make_vec("LeadTime-v0", 2), perishgym.make("LeadTime-v0"), "LeadTime-v0"]
+    policies = [
+        base_stock,
+        jax.jit(lambda x: jnp.clip(6 - x.sum(-1), 0, 10).astype(int)),
+        lambda batch: [max(6 - int(sum(row)), 0) for row in batch],
+        lambda x: 6 - x.sum(-1),  # negative only in states that it never reaches
+    ]
+    values = [perishgym.evaluate(env, policy).value for env, policy in zip(envs, policies, strict=True)]
+    assert values == pytest.approx([values[0]] * 4, rel=1e-7)
+
+
+def test_the_average_reward_is_that_of_the_class_reached_from_the_start():
+    # Once 9 are in stock the policy orders 9 for ever, and from an empty shelf it never orders.
+    env = make("LeadTime-v0", discount=1, demand=[0.5, 0.5])
+    result = perishgym.evaluate(env, lambda x: 9 * (x[:, 0] == 9))
+    assert (result.method, result.value) == ("exact", pytest.approx(-2.5))
+
+
+def test_a_policy_that_lets_the_backlog_grow_has_no_exact_value():
+    assert perishgym.evaluate("RandomLeadTime-v0", lambda x: 0 * x[:, 0], runs=50).method == "simulated"
+
+
+def test_a_random_policy_is_simulated():
+    env = make("LeadTime-v0", shelf_life=1, lead_time=0, demand=[1], discount=1, max_order=2)
+    result = perishgym.evaluate(env, perishgym.train(env, "random"), runs=200)
+    assert result.method == "simulated"
+    assert result.interval[0] < -10 < result.interval[1]  # one unit a day, at 3 + 7
+
+
+def test_policies_share_random_numbers_whatever_their_kind():
+    env = make("LeadTime-v0")
+    on_host = perishgym.simulate(env, lambda x: base_stock(np.asarray(x)), runs=300)
+    six, five = (perishgym.simulate(env, perishgym.train(env, "base-stock", level=n), runs=300) for n in (6, 5))
+    np.testing.assert_allclose(on_host.returns, six.returns, rtol=1e-5)
+    assert np.corrcoef(five.returns, six.returns)[0, 1] > 0.7
+    assert perishgym.simulate(env, base_stock, runs=300, seed=1).mean != six.mean
+
+
+def test_kpis_by_hand():
+    env = make("LeadTime-v0", demand=[0, 0, 1], issuing="fifo")
+    kpis = perishgym.simulate(env, lambda x: 3 + 0 * x[:, 0], runs=2).kpis
+    assert kpis == pytest.approx({"service_level": 1, "waste": 1 / 3, "holding": 3, "order_frequency": 1})
+
+
+@pytest.mark.parametrize(
+    ("policy", "message"),
+    [
+        (lambda x: 11 + 0 * x[:, 0], "outside its action space"),
+        (lambda x: 0.5 + 0 * x[:, 0], "outside its action space"),
+        (lambda x: np.nan * x[:, 0], "outside its action space"),
+        (lambda x: x, "must return shape"),
+        ("base-stock", "callable"),
+    ],
+)
+def test_a_bad_policy_is_refused(policy, message):
+    with pytest.raises(perishgym.InputError, match=message):
+        perishgym.evaluate("LeadTime-v0", policy, runs=10)
+
+
+def test_a_foreign_wrapper_or_model_is_never_ignored():
+    with pytest.raises(perishgym.InputError, match="NormalizeObservation"):
+        perishgym.evaluate(gymnasium.wrappers.NormalizeObservation(make("LeadTime-v0")), base_stock)
+    with pytest.raises(perishgym.InputError, match="made for"):
+        perishgym.evaluate(make("LeadTime-v0", shelf_life=3), perishgym.solve("LeadTime-v0"))
+
+
+def test_the_stored_optimum_is_used_only_when_the_parameters_match(monkeypatch):
+    solved = []
+    monkeypatch.setattr(report, "_solved", {})
+    monkeypatch.setattr(report, "solve", lambda model, **_: solved.append(1) or perishgym.solve(model))
+    assert perishgym.evaluate(make("LeadTime-v0", issuing="fifo"), base_stock).optimal == pytest.approx(-1510.47)
+    assert not solved
+    perishgym.evaluate(make("LeadTime-v0", issuing="fifo", waste_cost=7.001), base_stock)
+    assert solved

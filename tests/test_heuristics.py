@@ -1,0 +1,97 @@
+import itertools
+
+import numpy as np
+import pytest
+from helpers import SMALL, every_case, make
+
+import perishgym
+from perishgym.agents import myopic
+from perishgym.agents.catalogue import heuristics_for
+from perishgym.agents.rules import base_stock
+from perishgym.agents.tuning import Axis, Search
+from perishgym.models.registry import build
+from perishgym.policy import Policy
+
+STEADY = {"shelf_life": 2, "lead_time": 2, "issuing": "fifo", "demand": [0, 0, 1]}
+BATCHES = {"forecast": [10, 20, 30, 40, 50], "lead_time": 1, "shelf_life": 2, "noise_level": 0, "max_yield_loss": 0}
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords", "agent", "parameters", "state", "order"),
+    [
+        ("LeadTime-v0", STEADY, "base-stock", {"level": 9}, [1, 2, 3], 3),
+        ("LeadTime-v0", STEADY, "base-stock", {"level": 30}, [1, 2, 3], 10),
+        ("LeadTime-v0", STEADY, "constant", {"order": 4}, [1, 2, 3], 4),
+        ("LeadTime-v0", STEADY, "capped-base-stock", {"level": 12, "cap": 5}, [1, 2, 3], 5),
+        ("LeadTime-v0", STEADY, "s-S", {"reorder_point": 6, "level": 9}, [1, 2, 3], 3),
+        ("LeadTime-v0", STEADY, "s-S", {"reorder_point": 5, "level": 9}, [1, 2, 3], 0),
+        ("LeadTime-v0", STEADY, "waste-aware", {"level": 9}, [1, 2, 3], 4),
+        # One unit expires today and two tomorrow; the slope is 1 − 5/10.
+        ("LeadTime-v0", STEADY, "bsp-low-ew", {"low_level": 5, "level": 10, "breakpoint": 10}, [1, 4, 3], 4),
+        ("LeadTime-v0", STEADY, "bsp-low-ew", {"low_level": 5, "level": 10, "breakpoint": 8}, [1, 4, 3], 5),
+        ("Platelet-v0", {}, "s-S", {"reorder_point": [9] * 7, "level": list(range(10, 17))}, [3, 1, 1], 11),
+        ("RandomLeadTime-v0", {}, "generalized-base-stock", {"base": 2, "gain": 1.5}, [-1, 1], 3),
+        # The position is 50, 20 of it expires today, and the forecast is 20 + 30.
+        ("Pharma-v0", BATCHES, "order-up-to", {"safety_stock": 21}, [1, 10, 40], 2),
+        ("Pharma-v0", BATCHES, "planner", {"extra_safety_stock": 21}, [1, 10, 40], 3),
+        ("Pharma-v0", BATCHES, "projected-inventory", {"safety_stock": 20}, [1, 10, 40], 2),
+        ("Pharma-v0", BATCHES, "projected-inventory", {"safety_stock": 10}, [1, 0, 0], 2),
+    ],
+)
+def test_rules_by_hand(name, keywords, agent, parameters, state, order):
+    assert perishgym.train(make(name, **keywords), agent, **parameters)(state) == order
+
+
+@every_case
+def test_every_heuristic_runs_and_none_beats_the_optimum(name, keywords):
+    env = make(name, **keywords)
+    best_idle = perishgym.evaluate(env, perishgym.train(env, "random"), runs=64).value
+    for agent in heuristics_for(env.unwrapped.model):
+        result = perishgym.evaluate(env, perishgym.train(env, agent), runs=64)
+        assert result.gap_percent is None or result.gap_percent >= 0, agent
+        assert agent in ("constant", "myopic", "myopic-2") or result.value > best_idle, agent
+
+
+def test_tuning_finds_the_best_of_the_grid():
+    env = make("LeadTime-v0", fixed_cost=6, shortage_cost=9, max_order=6, issuing="fifo")
+
+    def value(**given):
+        return perishgym.evaluate(env, perishgym.train(env, "s-S", **given), runs=2).value
+
+    pairs = itertools.combinations(range(13), 2)
+    assert value() == pytest.approx(max(value(reorder_point=s, level=level) for s, level in pairs))
+
+
+def test_the_search_widens_when_the_best_lies_on_an_edge():
+    search = Search(build("LostSales-v0"), base_stock, [Axis("level", 2, 4)], 0, lambda *_: None)
+    assert search.on_grid().tolist() == [16]
+
+
+@pytest.mark.parametrize(
+    ("model", "rule"),
+    [
+        (build("LostSales-v0", lead_time=3), myopic.myopic_lost_sales),
+        (build("Platelet-v0", **SMALL["Platelet-v0"]), myopic.myopic_today),
+    ],
+)
+def test_the_direct_myopic_rules_equal_the_dynamic_programme(model, rule):
+    stocks = model.listing().vectors()
+    states = np.stack([0 * stocks[0]] * model.has_clock + list(stocks), -1)
+    np.testing.assert_array_equal(Policy("", model, rule, {})(states), perishgym.train(model, "myopic")(states))
+
+
+@pytest.mark.parametrize(
+    ("agent", "options", "message"),
+    [
+        ("basestock", {}, "Nearest: base-stock"),
+        ("adp", {}, "does not apply"),
+        ("base-stock", {"levl": 3}, "Nearest: level"),
+        ("s-S", {"level": 3}, "reorder_point is missing"),
+        ("ppo", {"step": 3}, "Nearest: steps"),
+        ("ppo", {"steps": -1}, "steps must be a whole number"),
+        ("myopic", {"depth": 1}, "Unknown option"),
+    ],
+)
+def test_bad_agents_and_options_are_named(agent, options, message):
+    with pytest.raises(perishgym.InputError, match=message):
+        perishgym.train("LeadTime-v0", agent, **options)

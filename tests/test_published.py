@@ -1,0 +1,121 @@
+"""The papers' tables, computed afresh. The large instances run in `make reproduce`."""
+
+import numpy as np
+import pytest
+from helpers import large, make, optional_rows
+
+import perishgym
+from perishgym.agents.safety_stock import safety_bounds
+from perishgym.leaderboard import published
+from perishgym.models.registry import build
+
+QUICK = {"m2-exp1", "m2-exp4", "m3-exp1", "m3-exp2", "m3-exp6"}
+
+
+def farrington_cases():
+    for name, (file, heuristic) in published.FARRINGTON_TABLES.items():
+        for row in published.read(file):
+            quick = row["instance"] in QUICK and int(row["states"]) < 20_000
+            marks = () if quick else pytest.mark.reproduce
+            yield pytest.param(name, heuristic, row, id=f"{name}-{row['instance']}", marks=marks)
+
+
+def published_parameters(row):
+    if "order_up_to" in row:
+        levels, points = ([int(x) for x in row[key].split()] for key in ("order_up_to", "reorder_point"))
+        return {"level": levels, "reorder_point": points}
+    return {"level": [int(row[key]) for key in ("base_stock_level", "level_a", "level_b") if key in row]}
+
+
+def assert_matches(runs, row, prefix):
+    # Half a unit of rounding, and four standard errors of a difference of two means of 10,000.
+    deviation = float(row[f"{prefix}_return_sd"])
+    assert runs.mean == pytest.approx(float(row[f"{prefix}_return"]), abs=0.5 + 4 * 2**0.5 * deviation / 100)
+    assert runs.standard_deviation == pytest.approx(deviation, abs=0.5 + 4 * deviation / 100)
+    for kpi, value in runs.kpis.items():
+        if "frequency" not in kpi:
+            ours = value if "holding" in kpi else 100 * value
+            assert ours == pytest.approx(float(row[f"{prefix}_{kpi.replace('_level', '')}"]), abs=0.05 + 0.07), kpi
+
+
+@pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases()))
+def test_farringtons_returns_and_kpis(name, heuristic, row):
+    env = make(name, instance=row["instance"])
+    if row["optimal_return"]:
+        assert_matches(perishgym.simulate(env, perishgym.solve(env)), row, "optimal")
+    theirs = perishgym.simulate(env, perishgym.train(env, heuristic, **published_parameters(row)))
+    assert_matches(theirs, row, "heuristic")
+    lead = perishgym.simulate(env, perishgym.train(env, heuristic)).returns - theirs.returns
+    assert lead.mean() >= -3 * lead.std() / 100
+
+
+def zipkin_cases():
+    for law in ("poisson", "geometric"):
+        for p in (4, 9, 19, 39):
+            for lead in (1, 2, 3, 4):
+                quick = (p, lead) in ((4, 2), (19, 1))
+                yield (law, p, lead) if quick else large(law, p, lead)
+
+
+@pytest.mark.parametrize(("law", "p", "lead"), list(zipkin_cases()))
+def test_zipkins_costs(law, p, lead):
+    instance = f"{law}-p{p}-l{lead}"
+    # Zipkin's limits on order and position hold for the optimum; his heuristics run free of them.
+    roomy = build("LostSales-v0", instance).max_position + 6
+    free = make("LostSales-v0", instance=instance, max_order=roomy, max_position=roomy)
+    for figure in published.figures()["LostSales-v0", instance]:
+        agent = figure["agent"]
+        if agent != "constant":
+            env = make("LostSales-v0", instance=instance) if agent == "optimal" else free
+            value = perishgym.evaluate(env, perishgym.train(env, agent), runs=2).value
+            assert value == pytest.approx(figure["value"], abs=0.005), agent
+
+
+@pytest.mark.parametrize("rows", [slice(0, 3), large(slice(3, None))])
+def test_the_exact_rows_of_the_mixed_issuing_log(rows):
+    for row in [row for row in optional_rows("mixed_issuing_dcl_log.csv") if row["method"] == "exact"][rows]:
+        env = make("MixedIssuing-v0", instance=row["instance"])
+        optimum = float(row["dcl_cost"]) / (1 + float(row["dcl_gap_percent"]) / 100)
+        assert -perishgym.solve(env).value == pytest.approx(optimum, rel=2e-5), row
+        value = perishgym.evaluate(env, perishgym.train(env, "base-stock"), runs=2).value
+        assert -value == pytest.approx(float(row["base_stock_cost"]), rel=2e-5), row
+
+
+@pytest.mark.parametrize(
+    ("name", "instance", "value", "within"),
+    [
+        ("MixedIssuing-v0", "m3-l0-cvr1-f1", -13.79183, 1e-5),
+        ("MixedIssuing-v0", "m3-l0-cvr1-f0", -60.85858, 1e-5),
+        ("RandomLeadTime-v0", "exponential-r1-h1-b1", -1.08, 0.005),
+        ("RandomLeadTime-v0", "exponential-r5-h1-b1", -2.50, 0.005),
+        large("RandomLeadTime-v0", "exponential-r10-h1-b1", -3.54, 0.015),
+    ],
+)
+def test_the_best_base_stock(name, instance, value, within):
+    env = make(name, instance=instance)
+    assert perishgym.evaluate(env, perishgym.train(env, "base-stock"), runs=2).value == pytest.approx(value, abs=within)
+
+
+@pytest.mark.parametrize(
+    ("life", "waste", "lower", "projected"),
+    [
+        (2, 2, [2, 4, 5, 7], [3, 5, 6, 8]),
+        (2, 4, [1, 4, 4, 7], [2, 5, 5, 8]),
+        (3, 2, [2, 4, 5, 7], [3, 5, 6, 8]),
+        (3, 4, [1, 4, 5, 7], [3, 5, 6, 8]),
+        (4, 2, [2, 4, 5, 7], [3, 5, 6, 8]),
+        (4, 4, [2, 4, 5, 7], [3, 5, 6, 8]),
+    ],
+)
+def test_stranieris_table_4(life, waste, lower, projected):
+    models = [build("Pharma-v0", f"short-peak-m{life}-w{waste}-b{b}") for b in (10, 50, 100, 1000)]
+    assert np.transpose([safety_bounds(m) for m in models]).tolist() == [lower, [4, 6, 7, 9], projected]
+
+
+def test_the_platelet_authors_optima_fall_short_by_their_stopping_rule():
+    for row in optional_rows("platelet_m3_authors.csv"):
+        keywords = {key: float(row[key]) for key in ("fixed_cost", "waste_cost")}
+        slopes = float(row["slope2"]), float(row["slope3"])
+        env = make("Platelet-v0", instance="adp-m3-exo-k10-w5", slopes=slopes, **keywords)
+        # Stopping at a change of 0.1 leaves up to 0.1 × 0.95 / 0.05 of the cost uncounted.
+        assert 0 < -perishgym.solve(env).value - float(row["authors_optimal_cost"]) < 1.9

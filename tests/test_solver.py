@@ -1,0 +1,185 @@
+import jax
+import numpy as np
+import pytest
+from helpers import every_family, large, make, optional_file
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import perishgym
+from perishgym.models.registry import build
+from perishgym.solvers import devices
+from perishgym.solvers.backups import operators
+from perishgym.solvers.iteration import Bellman
+
+
+@pytest.mark.parametrize(
+    ("name", "instance", "value"),
+    [
+        ("LeadTime-v0", "m2-exp1", "-1603.5974"),
+        ("LeadTime-v0", "m2-exp2", "-1510.4701"),
+        ("LeadTime-v0", "m3-exp6", "-1504.6980"),
+        large("LeadTime-v0", "m5-exp6", "-1501.8084"),
+        ("LeadTime-v0", "ortega-m2", "2.21514"),
+        ("LeadTime-v0", "ortega-m3", "2.39851"),
+        ("Substitution-v0", "m2-exp1", "4.5032"),
+        ("Substitution-v0", "p4", "6.5183"),
+        large("Substitution-v0", "m3-exp4", "4.8294"),
+        large("Substitution-v0", "m3-exp1", "4.8239"),
+        ("Platelet-v0", "m3-exp1", "-409.285"),
+        ("Platelet-v0", "m3-exp2", "-348.852"),
+        large("Platelet-v0", "m5-exp1", "-313.342"),
+        large("Platelet-v0", "m5-exp2", "-313.300"),
+        ("Platelet-v0", "adp-m3-exo-k10-w5", "-410.639"),
+        ("Platelet-v0", "adp-m3-pos2-k10-w5", "-350.033"),
+        ("Platelet-v0", "adp-m5-endo-k10-w5", "-314.864"),
+        large("Platelet-v0", "adp-m8-endo-k10-w5", "-300.333"),
+        ("MixedIssuing-v0", "m3-l0-cvr1-f1", "-13.20953"),
+        ("MixedIssuing-v0", "m3-l0-cvr1-f0", "-50.24824"),
+        ("LostSales-v0", "poisson-p4-l2", "-4.39530"),
+        ("LostSales-v0", "poisson-p39-l4", "-10.79441"),
+        ("LostSales-v0", "geometric-p19-l3", "-22.06454"),
+        large("LostSales-v0", "poisson-p4-l6", "-4.87252"),
+        ("RandomLeadTime-v0", "exponential-r1-h1-b1", "-0.94658"),
+        ("RandomLeadTime-v0", "exponential-r5-h1-b1", "-1.86771"),
+        ("RandomLeadTime-v0", "exponential-r10-h1-b1", "-2.44559"),
+    ],
+)
+def test_reference_values_to_their_last_digit_but_one(name, instance, value):
+    solution = perishgym.solve(make(name, instance=instance))
+    assert solution.value == pytest.approx(float(value), abs=10.0 ** (1 - len(value.split(".")[1])))
+    assert 0 <= solution.upper - solution.lower <= 1e-5 * abs(solution.value)
+
+
+def test_a_cycling_optimum_converges():
+    solution = perishgym.solve(make("LeadTime-v0", instance="ortega-m2", issuing="lifo"))
+    assert solution.value == pytest.approx(1.87445, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("file", "name", "keywords"),
+    [
+        ("policy_lead_time_m2_exp1.csv", "LeadTime-v0", {"instance": "m2-exp1"}),
+        ("policy_lead_time_m2_exp2.csv", "LeadTime-v0", {"instance": "m2-exp2"}),
+        ("policy_platelet_m3_fixed10.csv", "Platelet-v0", {"instance": "adp-m3-pos2-k10-w5"}),
+        ("policy_platelet_m3_fixed0.csv", "Platelet-v0", {"instance": "adp-m3-pos2-k10-w5", "fixed_cost": 0}),
+    ],
+)
+def test_the_published_policies(file, name, keywords):
+    table = np.genfromtxt(optional_file(file), delimiter=",")
+    fresh, old = np.meshgrid(table[1:, 0], table[0, 1:], indexing="ij")
+    states = np.stack([0 * old] * (name == "Platelet-v0") + [fresh, old], -1)
+    np.testing.assert_array_equal(perishgym.solve(make(name, **keywords)).policy(states), table[1:, 1:])
+
+
+def test_a_newsvendor_by_hand():
+    # Ordering 1 costs 3, and then wastes 7×0.2 or lacks 20×0.3. Ordering 2 costs 6 + 7×0.9.
+    keywords = {"shelf_life": 1, "lead_time": 0, "demand": [0.2, 0.5, 0.3], "shortage_cost": 20}
+    assert perishgym.solve(make("LeadTime-v0", discount=1, **keywords)).value == pytest.approx(-10.4)
+
+
+def test_full_yield_is_lead_time():
+    plain = perishgym.solve(make("LeadTime-v0", instance="m3-exp6"))
+    assert perishgym.solve(make("YieldLoss-v0", yield_rate=1)).value == pytest.approx(plain.value, rel=1e-12)
+
+
+def assert_backups_agree(model):
+    """From random values, in every state and period: a far sharper test than the optimum alone."""
+    fast, slow = Bellman(model), Bellman(model, brute_force=True)
+    with jax.enable_x64(True):
+        values = devices.place(np.random.default_rng(0).normal(0, 10, fast.size))
+        for period in range(model.periods):
+            ours, theirs = (np.asarray(bellman.back_up(values, period)[0]) for bellman in (fast, slow))
+            np.testing.assert_allclose(ours, theirs, atol=1e-8)
+
+
+COST, LIFE, ORDER = st.floats(0, 9), st.integers(1, 3), st.integers(1, 4)
+LIMIT, SHARE = st.none() | st.integers(1, 7), st.floats(0, 1)
+LAW = st.lists(st.integers(0, 5), max_size=8).map(lambda w: [x / (sum(w) + 1) for x in [*w, 1]])
+SHELF = {"shelf_life": LIFE, "lead_time": st.integers(0, 2), "max_order": ORDER, "max_position": LIMIT}
+SHELF |= dict.fromkeys(("order_cost", "fixed_cost", "holding_cost", "waste_cost", "price"), COST)
+LEAD_TIME = SHELF | {"issuing": st.sampled_from(["fifo", "lifo"]), "demand": LAW}
+LEAD_TIME |= {"weekday_demand": st.none() | st.lists(LAW, min_size=7, max_size=7)}
+RANDOM_PARAMETERS = {
+    "LeadTime-v0": LEAD_TIME,
+    "YieldLoss-v0": LEAD_TIME | {"lead_time": st.integers(1, 3), "yield_rate": SHARE},
+    "MixedIssuing-v0": SHELF
+    | {"fifo_share": st.sampled_from([0.3, 0, 1, 0.5]), "demand_mean": st.floats(0.5, 2)}
+    | {"demand_cvr": st.floats(1, 1.3)},
+    "Substitution-v0": {
+        "shelf_life": LIFE,
+        "max_order": st.tuples(st.integers(1, 2), st.integers(1, 2)),
+        "demand_mean": st.tuples(st.floats(0, 1), st.floats(0, 1)),
+        "substitution_rate": SHARE,
+        "price": st.tuples(COST, COST),
+        "order_cost": st.tuples(COST, COST),
+    },
+    "Platelet-v0": {"max_order": ORDER, "max_position": LIMIT, "max_demand": st.integers(1, 7)}
+    | {"order_cost": COST, "slopes": st.tuples(st.floats(-1, 1), st.floats(-1, 1))}
+    | {"life_probabilities": st.sampled_from([None, None, [1], [0, 0, 1], [0.2, 0, 0.3, 0.5]])},
+    "LostSales-v0": {"lead_time": st.integers(0, 4), "demand": LAW, "max_position": LIMIT}
+    | {"max_order": st.none() | ORDER, "shortage_cost": COST},
+    "RandomLeadTime-v0": {"demand_rate": st.floats(0.2, 2), "max_order": ORDER}
+    | {"max_in_transit": st.integers(1, 9), "backorder_cost": COST},
+    "Pharma-v0": {"shelf_life": LIFE, "lead_time": st.integers(0, 2), "whole_units": st.just(True)}
+    | {"forecast": st.lists(st.floats(0, 4), min_size=1, max_size=5), "max_yield_loss": SHARE}
+    | {"batch_size": st.integers(1, 2), "max_batches": st.integers(1, 2)},
+}
+
+
+@pytest.mark.parametrize("name", RANDOM_PARAMETERS)
+@settings(max_examples=8)
+@given(data=st.data())
+def test_each_fast_backup_equals_brute_force(name, data):
+    assert_backups_agree(build(name, **data.draw(st.fixed_dictionaries(RANDOM_PARAMETERS[name]))))
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords"),
+    [
+        ("LeadTime-v0", {"issuing": "fifo", "shelf_life": 4, "max_order": 3}),
+        ("MixedIssuing-v0", {"demand_mean": 1.5, "lead_time": 2}),
+        ("Platelet-v0", {"instance": "m5-exp2", "max_position": 4, "max_demand": 6}),
+    ],
+)
+def test_the_shrinking_stages_of_large_models_equal_brute_force(name, keywords, monkeypatch):
+    monkeypatch.setattr(operators, "_WORTH_A_LOOP", 2)
+    assert_backups_agree(build(name, **keywords))
+
+
+@every_family
+def test_both_solvers_and_simulation_agree_on_the_optimum(name, keywords):
+    env = make(name, **keywords)
+    solution = perishgym.solve(env)
+    assert perishgym.solve(env, brute_force=True).value == pytest.approx(solution.value, rel=2e-6)
+    assert perishgym.evaluate(env, solution).value == pytest.approx(solution.value, rel=2e-6)
+    low, high = perishgym.evaluate(env, solution.policy, method="simulated", runs=4096, seed=1).interval
+    assert low <= solution.value <= high
+    assert high - low < 0.03 * abs(solution.value)
+
+
+def test_the_limit_on_units_in_transit_does_not_bind():
+    default = make("RandomLeadTime-v0", instance="exponential-r10-h1-b9")
+    wider = make("RandomLeadTime-v0", instance="exponential-r10-h1-b9", max_in_transit=200)
+    assert perishgym.solve(default).value == pytest.approx(perishgym.solve(wider).value, rel=1e-6)
+
+
+def test_a_solve_that_does_not_converge_raises():
+    with pytest.raises(perishgym.ConvergenceError, match="did not converge in 2 sweeps"):
+        perishgym.solve("LeadTime-v0", max_iterations=2)
+    with pytest.raises(perishgym.ConvergenceError):  # one unit an order never clears a backlog
+        perishgym.solve(make("RandomLeadTime-v0", max_order=1))
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords", "message"),
+    [
+        ("Platelet-v0", {"instance": "m8-exp1"}, "12,607,619,787 states.*GB.*limit.*max_position"),
+        ("LeadTime-v0", {"shelf_life": 40}, r"4.53e\+41 states"),
+        ("LeadTime-v0", {"shelf_life": 100, "lead_time": 100, "max_order": 1000}, "states"),
+        ("Pharma-v0", {}, "fractional units"),
+        ("RandomLeadTime-v0", {"lead_time_law": "uniform"}, "age of every order"),
+    ],
+)
+def test_an_unsolvable_model_says_why(name, keywords, message):
+    with pytest.raises(perishgym.NotSolvableError, match=message):
+        perishgym.solve(make(name, **keywords))
