@@ -5,6 +5,7 @@ expiry, and a polynomial in the stock. An iteration simulates the greedy policy,
 returns on these features, and moves the coefficients 1/n of the way there.
 """
 
+import copy
 from dataclasses import asdict, dataclass
 from functools import partial
 from itertools import combinations
@@ -30,7 +31,6 @@ from perishgym.progress import show_progress
 from perishgym.solvers import devices
 from perishgym.solvers.iteration import Bellman
 
-_EXACT_STATES = 1_000_000
 _FITTED_PERIODS = 35
 
 
@@ -40,7 +40,7 @@ class Settings:
     iterations: int = setting(12, whole(1, 1000))
     replications: int = setting(None, optional(whole(10, 10**6)))
     expectation: str = setting(None, optional(choice("exact", "sampled")))
-    scenarios: int = setting(64, whole(1, 100_000))
+    scenarios: int = setting(32, whole(1, 100_000))
     curve: bool = setting(False, flag)
 
 
@@ -74,14 +74,17 @@ def approximate_value(xp: Namespace, weights: Weights, state: State) -> Array:
 
 
 @rule
-def sampled_greedy(model: Model, weights: Weights, state: State) -> Array:
+def sampled_greedy(model: Any, weights: Weights, state: State) -> Array:
     """The best order on average over fixed scenarios, which all orders share. The lengths of
     the arrays "basis" and "scenarios" are those settings, so that they are compiled in."""
     count, batch = len(weights["scenarios"]), jnp.shape(state[0])
+    # Without the cut, an order's deliveries are the same in all states, and are drawn only once.
+    uncut = copy.copy(model)
+    uncut.max_order, uncut.max_position = model.max_cohort, None
 
     def order_value(order: Array) -> Array:
         draw = scenarios(jnp, model.chances, count, len(batch), seed=0)
-        after, reward, _ = model.step(jnp, state, order, draw)
+        after, reward, _ = uncut.step(jnp, state, order, draw)
         value = reward + model.discount * approximate_value(jnp, weights, after)
         return jnp.where(order <= model.room(jnp, state), value.mean(0), -jnp.inf)
 
@@ -134,9 +137,7 @@ def _regress(policy: Policy, weights: Weights, count: int, generator: np.random.
 
 def fit(agent: str, model: Platelet, seed: int, progress: bool, **options: Any) -> Policy:
     settings = configure(Settings, agent, options)
-    settings.expectation = settings.expectation or (
-        "exact" if listable(model, _EXACT_STATES) else "sampled"
-    )
+    settings.expectation = settings.expectation or ("exact" if listable(model) else "sampled")
     exact = settings.expectation == "exact"
     if exact and not listable(model):
         raise InputError(

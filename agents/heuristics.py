@@ -87,7 +87,8 @@ class Heuristic:
 
     def __call__(self, name: str, model: Model, seed: int, progress: bool, **given: Any) -> Policy:
         """Tune the rule; or, if all its parameters are `given`, just build it."""
-        axes = self.axes(model)
+        axes, longest = self.axes(model), 0 if model.terminates else 100_000
+        warmup = fields.whole(0, longest)("warmup", given.pop("warmup", 0))
         if self.rule is rules.reorder_point:
             one_pair_given = np.ndim(given.get("level", [])) == 0
             weekly = fields.flag("per_weekday", given.pop("per_weekday", not one_pair_given))
@@ -97,7 +98,7 @@ class Heuristic:
             theta = _given_theta(name, names, given)
         else:
             with show_progress(f"Tuning {name}", progress) as advance:
-                search = Search(model, self.rule, axes, seed, advance)
+                search = Search(model, self.rule, axes, seed, advance, warmup)
                 hints = partial(self._start_points, model, len(axes), seed, advance)
                 theta = search.theta(search.best(hints))
         plain = [int(x) if x.is_integer() else x for x in theta.tolist()]

@@ -56,7 +56,7 @@ class Settings:
         self.discount = self.discount or min(model.discount, 1 - 1 / max(20, 4 * memory))
         if self.gae_lambda is None:
             self.gae_lambda = 1 - 1 / (2 + lead)
-        self.steps = self.steps or (16_000_000 if model.terminates else 4_000_000)
+        self.steps = self.steps or max(4_000_000, 50_000 * model.periods)
         if model.terminates:
             self.episode_steps = model.periods
 

@@ -45,14 +45,24 @@ class Axis:
 
 
 class Search:
-    def __init__(self, model: Model, rule: Rule, axes: list[Axis], seed: int, advance: Advance):
+    def __init__(
+        self,
+        model: Model,
+        rule: Rule,
+        axes: list[Axis],
+        seed: int,
+        advance: Advance,
+        warmup: int = 0,
+    ):
+        """With a `warmup`, the aim is the return after it, in place of the value from the start."""
+        self.warmup = warmup
         self.model, self.rule, self.axes, self.seed, self.advance = model, rule, axes, seed, advance
         self.traced = traceable(model)
         # Long states and horizons make a run dear, but also make its result less noisy.
         self.most_runs = 4096 if model.whole_units and not model.terminates else 1024
         self.keys = run_keys(np.random.default_rng([seed, 1]), self.most_runs)
         is_small = not model.terminates and listable(model, _SMALL_MODEL // model.periods)
-        self.bellman = Bellman(model) if is_small and not model.widened() else None
+        self.bellman = Bellman(model) if is_small and not (model.widened() or warmup) else None
 
     def theta(self, points: Array) -> Array:
         return (np.asarray(points) * [axis.step for axis in self.axes]).astype("float32")
@@ -61,6 +71,7 @@ class Search:
         """`[candidate, run]`."""
         keys, theta = self.keys[:, runs], self.theta(points).T
         warmup, periods, _ = value_window(self.model, 3e-3, 280)
+        warmup = max(warmup, self.warmup)
 
         def work(batch: Array) -> Array:
             candidate, run = np.divmod(batch, keys.shape[1])

@@ -55,11 +55,34 @@ def peers():
             peer("dynaplex_rollouts"),
             5,
         ),
-        ("make_vec, the same, 4,096 environments", ours("vector"), "dynaplex VectorEnv", peer("dynaplex_vector"), 2),
-        ("gymnasium.make, LeadTime", ours("single", "perishgym/LeadTime-v0"), "CartPole-v1", ours("single", "CartPole-v1"), 0.25),
+        (
+            "make_vec, the same, 4,096 environments",
+            ours("vector"),
+            "dynaplex VectorEnv",
+            peer("dynaplex_vector"),
+            2,
+        ),
+        (
+            "gymnasium.make, LeadTime",
+            ours("single", "perishgym/LeadTime-v0"),
+            "CartPole-v1",
+            ours("single", "CartPole-v1"),
+            0.25,
+        ),
     ]:
-        rows.append([work, f"{mine / 1e6:.3g}M steps/s", name, f"{theirs / 1e6:.3g}M steps/s", mine / theirs, target])
-    rows = [[*row[:4], f"{row[4]:.3g}", row[5], "met" if row[4] >= row[5] else "missed"] for row in rows]
+        rows.append(
+            [
+                work,
+                f"{mine / 1e6:.3g}M steps/s",
+                name,
+                f"{theirs / 1e6:.3g}M steps/s",
+                mine / theirs,
+                target,
+            ]
+        )
+    rows = [
+        [*row[:4], f"{row[4]:.3g}", row[5], "met" if row[4] >= row[5] else "missed"] for row in rows
+    ]
     return Table(["work", "perishgym", "peer", "its figure", "times as fast", "aim", ""], rows)
 
 
@@ -82,7 +105,9 @@ def large():
         against = [f"{paper:,}", f"{paper / found['seconds']:,.0f}"] if paper else ["", ""]
         sizes = [f"{found['states']:,}", f"{found['seconds']:.1f}", f"{found['gigabytes']:.2f}"]
         rows.append([f"{family} {instance}", *sizes, *against])
-    return Table(["instance", "states", "seconds", "peak GB", "paper's seconds", "times as fast"], rows)
+    return Table(
+        ["instance", "states", "seconds", "peak GB", "paper's seconds", "times as fast"], rows
+    )
 
 
 def rollouts():
@@ -97,18 +122,32 @@ def rollouts():
         ("RandomLeadTime", "uniform-r5-h1-b1", 10, 100),
         ("Pharma", "long-y10-b100", 1355, 240),
     ]
-    rows = [[f"{f} {case[0]}", f"{ours('rollouts', f'{f}-v0', *case) / 1e6:.3g}"] for f, *case in cases]
+    rows = [
+        [f"{f} {case[0]}", f"{ours('rollouts', f'{f}-v0', *case) / 1e6:.3g}"] for f, *case in cases
+    ]
     return Table(["instance", "million steps a second"], rows)
 
 
 def growth():
     rows = []
-    for instance, keywords in [("m3-exp6", {}), ("m4-exp6", {}), ("m5-exp6", {}), ("m5-exp6", {"shelf_life": 6})]:
+    for instance, keywords in [
+        ("m3-exp6", {}),
+        ("m4-exp6", {}),
+        ("m5-exp6", {}),
+        ("m5-exp6", {"shelf_life": 6}),
+    ]:
         found = solved("LeadTime", instance, **keywords)
         pairs = found["states"] * found["actions"]
-        figures = found["seconds"], found["gigabytes"], found["seconds"] / pairs * 1e6, found["gigabytes"] / pairs * 1e9
+        figures = (
+            found["seconds"],
+            found["gigabytes"],
+            found["seconds"] / pairs * 1e6,
+            found["gigabytes"] / pairs * 1e9,
+        )
         rows.append([f"{found['states']:,}", *(f"{figure:,.2f}" for figure in figures)])
-    return Table(["states", "seconds", "peak GB", "µs for each state and action", "bytes for each"], rows)
+    return Table(
+        ["states", "seconds", "peak GB", "µs for each state and action", "bytes for each"], rows
+    )
 
 
 def commands():
@@ -125,17 +164,26 @@ def devices():
         ("LostSales", "poisson-p4-l6"),
     ]:
         flags = (f"--xla_force_host_platform_device_count={count}" for count in counts)
-        sizes = [ours("memory_per_device", f"{family}-v0", {"instance": instance}, XLA_FLAGS=f) for f in flags]
+        sizes = [
+            ours("memory_per_device", f"{family}-v0", {"instance": instance}, XLA_FLAGS=f)
+            for f in flags
+        ]
         rows.append([f"{family} {instance}", *(f"{size / 1e6:.0f}" for size in sizes)])
-    return Table(["MB on each device", *(f"{count} device{'s' * (count > 1)}" for count in counts)], rows)
+    return Table(
+        ["MB on each device", *(f"{count} device{'s' * (count > 1)}" for count in counts)], rows
+    )
 
 
 def positions():
     rows = []
     for limit in (20, 22, 24, 26, 28, 30):
-        found = [solved("Platelet", instance, max_position=limit) for instance in ("m8-exp1", "m8-exp2")]
+        found = [
+            solved("Platelet", instance, max_position=limit) for instance in ("m8-exp1", "m8-exp2")
+        ]
         cost = [f"{np.max([each[key] for each in found]):.1f}" for key in ("seconds", "gigabytes")]
-        rows.append([limit, f"{found[0]['states']:,}", *(f"{each['value']:.3f}" for each in found), *cost])
+        rows.append(
+            [limit, f"{found[0]['states']:,}", *(f"{each['value']:.3f}" for each in found), *cost]
+        )
     return Table(["max_position", "states", "m8-exp1", "m8-exp2", "seconds", "peak GB"], rows)
 
 
@@ -144,7 +192,9 @@ SECTIONS[devices] = "scaling.md"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=" ".join(section.__name__ for section in SECTIONS))
+    parser.add_argument(
+        "sections", nargs="*", help=" ".join(section.__name__ for section in SECTIONS)
+    )
     parser.add_argument("--print-only", action="store_true", help="leave the docs as they are")
     arguments = parser.parse_args()
     by_name = {section.__name__: section for section in SECTIONS}
@@ -152,4 +202,8 @@ if __name__ == "__main__":
         table = by_name[name]()
         print(table.text(), end="\n\n", flush=True)
         if not arguments.print_only:
-            write_section(SECTIONS[by_name[name]], name, table.markdown() + f"\nMeasured on {ours('machine')}.\n")
+            write_section(
+                SECTIONS[by_name[name]],
+                name,
+                table.markdown() + f"\nMeasured on {ours('machine')}.\n",
+            )

@@ -11,7 +11,9 @@ from perishgym.planning import load_env
 
 
 def options(keywords):
-    return [word for key, value in keywords.items() for word in ("--set", f"{key}={json.dumps(value)}")]
+    return [
+        word for key, value in keywords.items() for word in ("--set", f"{key}={json.dumps(value)}")
+    ]
 
 
 def test_list(cli):
@@ -35,7 +37,9 @@ def test_solve_save_and_evaluate(cli):
 def test_train_writes_a_policy_and_its_curve(cli, tmp_path):
     cli("train", "LeadTime-v0", "--agent", "ppo", "--option", "steps=100000", "--out", "p.npz")
     last = (tmp_path / "p-curve.csv").read_text().split()[-1].split(",")
-    assert cli("evaluate", "LeadTime-v0", "--policy", "p.npz", "--json")["gap_percent"] == pytest.approx(float(last[3]))
+    assert cli("evaluate", "LeadTime-v0", "--policy", "p.npz", "--json")[
+        "gap_percent"
+    ] == pytest.approx(float(last[3]))
     cli("plot", "curve", "p.npz", "--out", "c.png")
     assert Image.open("c.png").size == Image.open("p-curve.png").size
 
@@ -48,7 +52,10 @@ def test_benchmark_ranks(cli):
 
 
 def test_without_an_optimum_benchmark_ranks_against_the_best_agent(cli):
-    where = "Pharma-v0", *options({"forecast": [40, 60, 80, 50, 20], "lead_time": 1, "shelf_life": 2})
+    where = (
+        "Pharma-v0",
+        *options({"forecast": [40, 60, 80, 50, 20], "lead_time": 1, "shelf_life": 2}),
+    )
     result = cli("benchmark", *where, "--agents", "optimal,constant,order-up-to", "--json")
     assert result["optimal"] is None
     assert "fractional" in result["note"]
@@ -108,7 +115,9 @@ STORED_VALUES = json.loads((FIXTURES / "v1-values.json").read_text())
 def test_policies_of_format_1_keep_their_value(file):
     loaded = perishgym.load(FIXTURES / file)
     model = getattr(loaded, "policy", loaded).model
-    assert perishgym.evaluate(model, loaded, runs=2).value == pytest.approx(STORED_VALUES[file], rel=1e-6)
+    assert perishgym.evaluate(model, loaded, runs=2).value == pytest.approx(
+        STORED_VALUES[file], rel=1e-6
+    )
 
 
 def test_the_other_files_of_format_1_still_open(cli, tmp_path):

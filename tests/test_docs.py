@@ -20,7 +20,9 @@ BLOCK = re.compile(r"(?:<!-- (slow|not run)[^>]*-->\n)?```(python|sh)\n(.*?)```"
 
 def run(command, folder):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    done = subprocess.run(command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True)
+    done = subprocess.run(
+        command, cwd=folder, env=os.environ | {"PATH": path}, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -33,7 +35,9 @@ def run(command, folder):
         ("own_model", r"bake [78]\nppo: gap 0\."),
         ("two_agents", r"gap 1.00%"),
         ("my_agent", r"make_agent: rank \d+ of \d+ on core"),
-        large("ignoring_shelf_life", r"fresh deliveries: mean gap 5\d\.\d%.*\n.*mean gap [56]\.\d%"),
+        large(
+            "ignoring_shelf_life", r"fresh deliveries: mean gap 5\d\.\d%.*\n.*mean gap [56]\.\d%"
+        ),
         large("stable_baselines", r"(exact gap [0-2]\.\d\d%\n.*){2}"),
     ],
 )
@@ -55,7 +59,9 @@ def pages_with_code():
         if "" in marks:
             yield pytest.param(page, {""}, id=page.name)
         if "slow" in marks:
-            yield pytest.param(page, {"", "slow"}, id=f"{page.name}-slow", marks=pytest.mark.reproduce)
+            yield pytest.param(
+                page, {"", "slow"}, id=f"{page.name}-slow", marks=pytest.mark.reproduce
+            )
 
 
 @pytest.mark.parametrize(("page", "marks"), list(pages_with_code()))

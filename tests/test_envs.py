@@ -64,11 +64,15 @@ def test_a_time_limit_is_not_a_termination(name, keywords):
     flags = []
     while not flags or not any(flags[-1]):
         flags.append(env.step(ones(env.action_space))[2:4])
-    assert (len(flags), flags[-1]) == ((10, (True, False)) if "Pharma" in name else (365, (False, True)))
+    assert (len(flags), flags[-1]) == (
+        (10, (True, False)) if "Pharma" in name else (365, (False, True))
+    )
     jax_env, params = perishgym.make(name, max_episode_steps=1, **keywords)
     key = jax.random.key(0)
     observation, state = jax_env.reset(key, params)
-    after, _, _, terminated, truncated, info = jax_env.step(key, state, 3 * ones(env.action_space), params)
+    after, _, _, terminated, truncated, info = jax_env.step(
+        key, state, 3 * ones(env.action_space), params
+    )
     assert (terminated, truncated) == (False, True)
     assert not env.unwrapped.model.inventory(tuple(after))[0]
     assert (info["final_observation"] != observation).any()
@@ -108,7 +112,10 @@ def test_outputs_are_fresh_numpy_and_seeds_decide_the_whole_run(name, keywords):
         assert first[0].flags.writeable
         assert not np.shares_memory(first[0], second[0])
         assert all(type(x) in (np.ndarray, float, bool) for x in jax.tree.leaves(first))
-        runs = [np.array([rewards(env, seed and seed + k) for k in range(5)]) for seed in (1, 1, 9, None)]
+        runs = [
+            np.array([rewards(env, seed and seed + k) for k in range(5)])
+            for seed in (1, 1, 9, None)
+        ]
         np.testing.assert_array_equal(runs[0], runs[1])
         assert (runs[0] != runs[2]).any()
         assert (runs[0] != runs[3]).any()
@@ -151,7 +158,10 @@ def test_costs_and_demand_can_be_mapped_over():
 
     np.testing.assert_array_equal(jax.vmap(reward)(jnp.array([9.0, 2, 3]), jnp.eye(3)), [0, -2, -6])
     dearer = perishgym.solve((env, params.replace(shortage_cost=9.0)))
-    assert dearer.value == perishgym.solve(make("LeadTime-v0", demand=[0.5, 0.25, 0.25], shortage_cost=9)).value
+    assert (
+        dearer.value
+        == perishgym.solve(make("LeadTime-v0", demand=[0.5, 0.25, 0.25], shortage_cost=9)).value
+    )
 
 
 @pytest.mark.parametrize("action", [-1, 11, 2.5, float("nan"), "3", None, [1, 2]])
@@ -171,7 +181,10 @@ def test_jax_clips_an_action():
 
 def test_masks_show_the_position_limit():
     keywords, expected = {"max_order": 4, "max_position": 5, "lead_time": 2}, [1, 1, 1, 0, 0]
-    for env, action in ((make("LeadTime-v0", **keywords), 3), (make_vec("LeadTime-v0", 1, **keywords), [3])):
+    for env, action in (
+        (make("LeadTime-v0", **keywords), 3),
+        (make_vec("LeadTime-v0", 1, **keywords), [3]),
+    ):
         assert env.reset(seed=0)[1]["action_mask"].all()
         assert env.step(action)[4]["action_mask"].ravel().tolist() == expected
         assert env.unwrapped.action_masks().ravel().tolist() == expected
@@ -193,7 +206,15 @@ def _changed(value):
     if isinstance(value, float):
         return value * 0.6 or 0.4
     words = {"lifo": "fifo", "fifo": "lifo", "peak": "proportional", "exponential": "uniform"}
-    return words[value] if isinstance(value, str) else not value if value is True else max(value // 2, 1) if value != 1 else 2
+    return (
+        words[value]
+        if isinstance(value, str)
+        else not value
+        if value is True
+        else max(value // 2, 1)
+        if value != 1
+        else 2
+    )
 
 
 @every_family
@@ -238,7 +259,9 @@ def test_rendering_shows_the_stock(name, keywords):
 
 
 def run_python(code):
-    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=200, check=True).stdout
+    return subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=200, check=True
+    ).stdout
 
 
 def test_forking_after_jax_has_started():

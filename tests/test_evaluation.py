@@ -24,19 +24,30 @@ def test_the_exact_value_solves_the_linear_system():
             moves[i, states.index((order, kept))] += chance
     result = perishgym.evaluate(make("LeadTime-v0", demand=law), base_stock)
     assert result.method == "exact"
-    assert result.value == pytest.approx(np.linalg.solve(np.eye(121) - 0.99 * moves, rewards)[0], rel=1e-7)
-    assert result.gap_percent == pytest.approx(100 * (result.optimal - result.value) / -result.optimal)
+    assert result.value == pytest.approx(
+        np.linalg.solve(np.eye(121) - 0.99 * moves, rewards)[0], rel=1e-7
+    )
+    assert result.gap_percent == pytest.approx(
+        100 * (result.optimal - result.value) / -result.optimal
+    )
 
 
 def test_every_kind_of_environment_and_callable_gives_the_same_value():
-    envs = [make("LeadTime-v0"), make_vec("LeadTime-v0", 2), perishgym.make("LeadTime-v0"), "LeadTime-v0"]
+    envs = [
+        make("LeadTime-v0"),
+        make_vec("LeadTime-v0", 2),
+        perishgym.make("LeadTime-v0"),
+        "LeadTime-v0",
+    ]
     policies = [
         base_stock,
         jax.jit(lambda x: jnp.clip(6 - x.sum(-1), 0, 10).astype(int)),
         lambda batch: [max(6 - int(sum(row)), 0) for row in batch],
         lambda x: 6 - x.sum(-1),  # negative only in states that it never reaches
     ]
-    values = [perishgym.evaluate(env, policy).value for env, policy in zip(envs, policies, strict=True)]
+    values = [
+        perishgym.evaluate(env, policy).value for env, policy in zip(envs, policies, strict=True)
+    ]
     assert values == pytest.approx([values[0]] * 4, rel=1e-7)
 
 
@@ -48,7 +59,10 @@ def test_the_average_reward_is_that_of_the_class_reached_from_the_start():
 
 
 def test_a_policy_that_lets_the_backlog_grow_has_no_exact_value():
-    assert perishgym.evaluate("RandomLeadTime-v0", lambda x: 0 * x[:, 0], runs=50).method == "simulated"
+    assert (
+        perishgym.evaluate("RandomLeadTime-v0", lambda x: 0 * x[:, 0], runs=50).method
+        == "simulated"
+    )
 
 
 def test_a_random_policy_is_simulated():
@@ -61,7 +75,10 @@ def test_a_random_policy_is_simulated():
 def test_policies_share_random_numbers_whatever_their_kind():
     env = make("LeadTime-v0")
     on_host = perishgym.simulate(env, lambda x: base_stock(np.asarray(x)), runs=300)
-    six, five = (perishgym.simulate(env, perishgym.train(env, "base-stock", level=n), runs=300) for n in (6, 5))
+    six, five = (
+        perishgym.simulate(env, perishgym.train(env, "base-stock", level=n), runs=300)
+        for n in (6, 5)
+    )
     np.testing.assert_allclose(on_host.returns, six.returns, rtol=1e-5)
     assert np.corrcoef(five.returns, six.returns)[0, 1] > 0.7
     assert perishgym.simulate(env, base_stock, runs=300, seed=1).mean != six.mean
@@ -70,7 +87,9 @@ def test_policies_share_random_numbers_whatever_their_kind():
 def test_kpis_by_hand():
     env = make("LeadTime-v0", demand=[0, 0, 1], issuing="fifo")
     kpis = perishgym.simulate(env, lambda x: 3 + 0 * x[:, 0], runs=2).kpis
-    assert kpis == pytest.approx({"service_level": 1, "waste": 1 / 3, "holding": 3, "order_frequency": 1})
+    assert kpis == pytest.approx(
+        {"service_level": 1, "waste": 1 / 3, "holding": 3, "order_frequency": 1}
+    )
 
 
 @pytest.mark.parametrize(
@@ -98,8 +117,12 @@ def test_a_foreign_wrapper_or_model_is_never_ignored():
 def test_the_stored_optimum_is_used_only_when_the_parameters_match(monkeypatch):
     solved = []
     monkeypatch.setattr(report, "_solved", {})
-    monkeypatch.setattr(report, "solve", lambda model, **_: solved.append(1) or perishgym.solve(model))
-    assert perishgym.evaluate(make("LeadTime-v0", issuing="fifo"), base_stock).optimal == pytest.approx(-1510.47)
+    monkeypatch.setattr(
+        report, "solve", lambda model, **_: solved.append(1) or perishgym.solve(model)
+    )
+    assert perishgym.evaluate(
+        make("LeadTime-v0", issuing="fifo"), base_stock
+    ).optimal == pytest.approx(-1510.47)
     assert not solved
     perishgym.evaluate(make("LeadTime-v0", issuing="fifo", waste_cost=7.001), base_stock)
     assert solved

@@ -13,7 +13,13 @@ from perishgym.models.registry import build
 from perishgym.policy import Policy
 
 STEADY = {"shelf_life": 2, "lead_time": 2, "issuing": "fifo", "demand": [0, 0, 1]}
-BATCHES = {"forecast": [10, 20, 30, 40, 50], "lead_time": 1, "shelf_life": 2, "noise_level": 0, "max_yield_loss": 0}
+BATCHES = {
+    "forecast": [10, 20, 30, 40, 50],
+    "lead_time": 1,
+    "shelf_life": 2,
+    "noise_level": 0,
+    "max_yield_loss": 0,
+}
 
 
 @pytest.mark.parametrize(
@@ -27,9 +33,30 @@ BATCHES = {"forecast": [10, 20, 30, 40, 50], "lead_time": 1, "shelf_life": 2, "n
         ("LeadTime-v0", STEADY, "s-S", {"reorder_point": 5, "level": 9}, [1, 2, 3], 0),
         ("LeadTime-v0", STEADY, "waste-aware", {"level": 9}, [1, 2, 3], 4),
         # One unit expires today and two tomorrow; the slope is 1 − 5/10.
-        ("LeadTime-v0", STEADY, "bsp-low-ew", {"low_level": 5, "level": 10, "breakpoint": 10}, [1, 4, 3], 4),
-        ("LeadTime-v0", STEADY, "bsp-low-ew", {"low_level": 5, "level": 10, "breakpoint": 8}, [1, 4, 3], 5),
-        ("Platelet-v0", {}, "s-S", {"reorder_point": [9] * 7, "level": list(range(10, 17))}, [3, 1, 1], 11),
+        (
+            "LeadTime-v0",
+            STEADY,
+            "bsp-low-ew",
+            {"low_level": 5, "level": 10, "breakpoint": 10},
+            [1, 4, 3],
+            4,
+        ),
+        (
+            "LeadTime-v0",
+            STEADY,
+            "bsp-low-ew",
+            {"low_level": 5, "level": 10, "breakpoint": 8},
+            [1, 4, 3],
+            5,
+        ),
+        (
+            "Platelet-v0",
+            {},
+            "s-S",
+            {"reorder_point": [9] * 7, "level": list(range(10, 17))},
+            [3, 1, 1],
+            11,
+        ),
         ("RandomLeadTime-v0", {}, "generalized-base-stock", {"base": 2, "gain": 1.5}, [-1, 1], 3),
         # The position is 50, 20 of it expires today, and the forecast is 20 + 30.
         ("Pharma-v0", BATCHES, "order-up-to", {"safety_stock": 21}, [1, 10, 40], 2),
@@ -77,7 +104,9 @@ def test_the_search_widens_when_the_best_lies_on_an_edge():
 def test_the_direct_myopic_rules_equal_the_dynamic_programme(model, rule):
     stocks = model.listing().vectors()
     states = np.stack([0 * stocks[0]] * model.has_clock + list(stocks), -1)
-    np.testing.assert_array_equal(Policy("", model, rule, {})(states), perishgym.train(model, "myopic")(states))
+    np.testing.assert_array_equal(
+        Policy("", model, rule, {})(states), perishgym.train(model, "myopic")(states)
+    )
 
 
 @pytest.mark.parametrize(

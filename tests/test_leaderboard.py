@@ -25,7 +25,10 @@ def test_every_instance_has_all_its_results_for_its_present_parameters():
         for agent, seed in building.jobs(model, instance):
             assert (env, instance, agent, seed, model.fingerprint) in stored
     assert sum(row["optimal"] is not None for row in lookup()) >= 331
-    assert all(e["versions"] and e["hardware"] and ("interval" in e) == (e["method"] != "exact") for e in entries)
+    assert all(
+        e["versions"] and e["hardware"] and ("interval" in e) == (e["method"] != "exact")
+        for e in entries
+    )
 
 
 def test_no_agent_exceeds_an_upper_bound():
@@ -33,42 +36,78 @@ def test_no_agent_exceeds_an_upper_bound():
         for agent in row["agents"] if row["solution"] else []:
             low, high = agent.get("interval", [agent["value"]] * 2)
             # A simulated value may do so by chance, but not by twice its interval's half-width.
-            assert agent["value"] - (high - low) <= row["solution"]["upper"], (row["instance"], agent)
+            assert agent["value"] - (high - low) <= row["solution"]["upper"], (
+                row["instance"],
+                agent,
+            )
 
 
 def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path):
-    assert " 0 differ" in cli("leaderboard", "verify", "--sample", 2, "--max-states", 200, "--seed", 0)
+    assert " 0 differ" in cli(
+        "leaderboard", "verify", "--sample", 2, "--max-states", 200, "--seed", 0
+    )
     header, *lines = RESULTS.read_text().splitlines()
-    entries = [e for e in map(json.loads, lines) if (e["env"], e["instance"]) == ("LeadTime-v0", "m2-exp2")]
+    entries = [
+        e for e in map(json.loads, lines) if (e["env"], e["instance"]) == ("LeadTime-v0", "m2-exp2")
+    ]
     for agent, key in (("optimal", "value"), ("optimal", "upper"), ("base-stock", "value")):
         (entry,) = (e for e in entries if e["agent"] == agent)
-        (tmp_path / "r.jsonl").write_text(f"{header}\n{json.dumps(entry | {key: entry[key] + 0.02})}")
+        (tmp_path / "r.jsonl").write_text(
+            f"{header}\n{json.dumps(entry | {key: entry[key] + 0.02})}"
+        )
         assert f"{agent}: {key} is stored as" in cli("leaderboard", "verify", "r.jsonl", status=1)
 
 
 def test_build_resumes(cli):
-    words = "leaderboard", "build", "LostSales-v0", "--instance", "poisson-p4-l1", "--out", "r.jsonl", "--json"
+    words = (
+        "leaderboard",
+        "build",
+        "LostSales-v0",
+        "--instance",
+        "poisson-p4-l1",
+        "--out",
+        "r.jsonl",
+        "--json",
+    )
     assert [e["agent"] for e in cli(*words, "--agents", "optimal")] == ["optimal"]
     assert [e["agent"] for e in cli(*words, "--agents", "optimal,myopic")] == ["myopic"]
     assert [round(e["value"], 2) for e in read_entries("r.jsonl")] == [-4.04, -4.11]
 
 
 def test_an_own_agent_is_ranked_saved_and_verified(cli, tmp_path):
-    (tmp_path / "mine.py").write_text("import perishgym\ndef make(env):\n    print('hi')\n    return perishgym.solve(env)")
-    result = cli("benchmark", "RandomLeadTime-v0", "--suite", "core", "--agent", "mine:make", "--out", "r.json", "--json")
+    (tmp_path / "mine.py").write_text(
+        "import perishgym\ndef make(env):\n    print('hi')\n    return perishgym.solve(env)"
+    )
+    result = cli(
+        "benchmark",
+        "RandomLeadTime-v0",
+        "--suite",
+        "core",
+        "--agent",
+        "mine:make",
+        "--out",
+        "r.json",
+        "--json",
+    )
     assert (result["rank"], result["worst_gap_percent"]) == (1, pytest.approx(0, abs=1e-3))
     assert [row["rank"] for row in result["results"]] == [1, 1]
     cli("leaderboard", "verify", "r.json")
     document = json.loads((tmp_path / "r.json").read_text())
     document["results"][1]["value"] += 0.001
     (tmp_path / "r.json").write_text(json.dumps(document))
-    assert "exponential-r5-h1-b1: value is stored as" in cli("leaderboard", "verify", "r.json", status=1)
+    assert "exponential-r5-h1-b1: value is stored as" in cli(
+        "leaderboard", "verify", "r.json", status=1
+    )
 
 
 def test_a_finite_horizon_policy_survives_its_table():
-    result = perishgym.benchmark(lambda env: perishgym.train(env, "planner", extra_safety_stock=0), env="Pharma-v0")
+    result = perishgym.benchmark(
+        lambda env: perishgym.train(env, "planner", extra_safety_stock=0), env="Pharma-v0"
+    )
     model = build("Pharma-v0", result.results[0]["instance"])
-    direct = perishgym.evaluate(model, perishgym.train(model, "planner", extra_safety_stock=0), runs=2)
+    direct = perishgym.evaluate(
+        model, perishgym.train(model, "planner", extra_safety_stock=0), runs=2
+    )
     assert result.results[0]["value"] == pytest.approx(direct.value)
 
 
@@ -91,7 +130,9 @@ def test_names_stay_text_in_every_export(cli, submitted):
 
 
 def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
-    browser = shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no Chromium")
+    browser = (
+        shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no Chromium")
+    )
     cli("leaderboard", "--include", submitted, "--html", "page.html")
     page = (tmp_path / "page.html").read_text()
     assert not re.search(r"https?://", page)
@@ -109,9 +150,15 @@ def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking dump-dom "
     flags += f"disable-component-update disable-sync user-data-dir={tmp_path / 'profile'}"
     flags += " no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    command = [browser, *(f"--{flag}" for flag in flags.split()), (tmp_path / "visit.html").as_uri()]
+    command = [
+        browser,
+        *(f"--{flag}" for flag in flags.split()),
+        (tmp_path / "visit.html").as_uri(),
+    ]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    everything, filtered, charted, detail, images, largest = json.loads(unquote(re.search(r"<body>(%5B\S*)", dom)[1].partition("<")[0]))
+    everything, filtered, charted, detail, images, largest = json.loads(
+        unquote(re.search(r"<body>(%5B\S*)", dom)[1].partition("<")[0])
+    )
     assert (everything, filtered, charted, images, largest) == (365, 35, True, 0, "1,771,561")
     assert NASTY in detail
     assert "perishgym solve LeadTime-v0 --instance m2-exp1" in detail

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import SMALL, every_case, large, make, optional_rows
+from helpers import every_case, large, make, optional_rows
 
 import perishgym
 from perishgym.agents import adp, dcl, ppo, relaxation_bound, train_ppo_seeds
@@ -28,8 +28,15 @@ def some_observations(name, keywords):
 def test_advantages_bootstrap_at_a_time_limit_but_not_at_a_true_end():
     # Runs: one that goes on, one cut off after the first step, and one that ends there.
     reward, value, next_value = jnp.ones((2, 3)), jnp.zeros((2, 3)), jnp.full((2, 3), 10.0)
-    terminated, done = jnp.array([[0, 0, 1], [0, 0, 0]], bool), jnp.array([[0, 1, 1], [0, 0, 0]], bool)
-    assert ppo.advantages(reward, value, next_value, terminated, done, 0.5, 1)[0].tolist() == [9, 6, 1]
+    terminated, done = (
+        jnp.array([[0, 0, 1], [0, 0, 0]], bool),
+        jnp.array([[0, 1, 1], [0, 0, 0]], bool),
+    )
+    assert ppo.advantages(reward, value, next_value, terminated, done, 0.5, 1)[0].tolist() == [
+        9,
+        6,
+        1,
+    ]
 
 
 def test_ppo_orders_for_a_day_beyond_its_time_limit():
@@ -43,14 +50,23 @@ def test_ppo_beats_base_stock_with_several_seeds_in_one_call():
     policies = train_ppo_seeds(env, [0, 1], steps=500_000, curve=True)
     base = perishgym.evaluate(env, perishgym.train(env, "base-stock")).gap_percent
     for policy in policies:
-        assert policy.notes["curve"][-1]["gap_percent"] == perishgym.evaluate(env, policy).gap_percent < base
+        assert (
+            policy.notes["curve"][-1]["gap_percent"]
+            == perishgym.evaluate(env, policy).gap_percent
+            < base
+        )
     assert (policies[0].weights["Dense_0/kernel"] != policies[1].weights["Dense_0/kernel"]).any()
 
 
 @every_case
 @pytest.mark.parametrize("agent", ["ppo", "dcl"])
-def test_a_learner_trains_on_every_family_and_loads_as_it_was_saved(name, keywords, agent, tmp_path):
-    env, with_projection = make(name, **keywords), agent == "ppo" and name in ("Pharma-v0", "YieldLoss-v0")
+def test_a_learner_trains_on_every_family_and_loads_as_it_was_saved(
+    name, keywords, agent, tmp_path
+):
+    env, with_projection = (
+        make(name, **keywords),
+        agent == "ppo" and name in ("Pharma-v0", "YieldLoss-v0"),
+    )
     policy = perishgym.train(env, "ppo-pil" if with_projection else agent, **TINY[agent])
     policy.save(tmp_path / "policy.npz")
     loaded, seen = perishgym.load(tmp_path / "policy.npz"), some_observations(name, keywords)
@@ -63,18 +79,30 @@ def test_a_learner_trains_on_every_family_and_loads_as_it_was_saved(name, keywor
 def test_training_repeats_from_a_seed_and_never_reads_the_optimum(agent, monkeypatch):
     monkeypatch.setattr(report, "solve", None)
     monkeypatch.setattr(perishgym.stored, "optimum", None)
-    env = make("Platelet-v0", **SMALL["Platelet-v0"])
-    first, again, other = (perishgym.train(env, agent, seed=s, **TINY[agent]).weights for s in (5, 5, 6))
+    env = make("Platelet-v0", instance="adp-m3-neg2-k10-w20")
+    first, again, other = (
+        perishgym.train(env, agent, seed=s, **TINY[agent]).weights for s in (5, 5, 6)
+    )
     np.testing.assert_equal(first, again)
     assert any((first[key] != other[key]).any() for key in first)
 
 
 def test_table_1_of_the_dcl_paper():
-    model = traceable(build("LostSales-v0", demand=[0.5, 0.5], shortage_cost=9, max_order=1, max_position=9))
+    model = traceable(
+        build("LostSales-v0", demand=[0.5, 0.5], shortage_cost=9, max_order=1, max_position=9)
+    )
     scenarios = jnp.array([[0, 0, 0, 0], [0, 1, 0, 1], [1, 1, 1, 1]] * 2).T
-    state, first_order = (jnp.zeros(6, "int32"), jnp.ones(6, "int32")), jnp.array([0, 0, 0, 1, 1, 1])
+    state, first_order = (
+        (jnp.zeros(6, "int32"), jnp.ones(6, "int32")),
+        jnp.array([0, 0, 0, 1, 1, 1]),
+    )
     returns = dcl.trajectory_return(
-        Stepper(model), lambda state: 1, state, first_order, lambda t: Replayed(scenarios[t], AtMean(jnp, {})), 4
+        Stepper(model),
+        lambda state: 1,
+        state,
+        first_order,
+        lambda t: Replayed(scenarios[t], AtMean(jnp, {})),
+        4,
     )
     assert (-returns).tolist() == [5, 1, 18, 7, 3, 9]
 
@@ -85,7 +113,9 @@ def test_halving_and_common_random_numbers_each_improve_the_labels():
 
     def share_right(**switches):
         settings = dcl.Settings(scenarios=40, horizon=16, expected_rewards=False, **switches)
-        labels, _ = dcl.best_actions(solution.policy, state, 600, settings, np.random.default_rng(0))
+        labels, _ = dcl.best_actions(
+            solution.policy, state, 600, settings, np.random.default_rng(0)
+        )
         return np.mean(labels == solution([5, 7]))
 
     uniform = share_right(halving=False)
@@ -100,7 +130,9 @@ def test_dcl_comes_close_to_the_optimum():
 def test_the_non_perishable_value_is_that_of_a_life_too_long_to_matter():
     steady = {"demand": [0, 0.5, 0.5], "max_order": 4, "max_position": 4}
     lasting = perishgym.solve(make("Platelet-v0", life_probabilities=[0, 0, 0, 0, 1], **steady))
-    assert adp.non_perishable_values(build("Platelet-v0", **steady))[0, 0] == pytest.approx(lasting.value)
+    assert adp.non_perishable_values(build("Platelet-v0", **steady))[0, 0] == pytest.approx(
+        lasting.value
+    )
 
 
 @pytest.mark.parametrize(
@@ -111,7 +143,10 @@ def test_adp_improves_on_myopic(options, tmp_path):
     policy = perishgym.train(env, "adp", iterations=3, **options)
     policy.save(tmp_path / "adp.npz")
     myopic = perishgym.evaluate(env, perishgym.train(env, "myopic"), runs=2).gap_percent
-    assert perishgym.evaluate(env, perishgym.load(tmp_path / "adp.npz"), runs=2).gap_percent < myopic / 3
+    assert (
+        perishgym.evaluate(env, perishgym.load(tmp_path / "adp.npz"), runs=2).gap_percent
+        < myopic / 3
+    )
 
 
 def test_the_bound_lies_above_the_optimum_and_its_greedy_policy_near_it():
@@ -126,6 +161,8 @@ def test_the_bound_agrees_with_the_authors(rows):
     for row in optional_rows("platelet_m3_authors.csv")[rows]:
         keywords = {key: float(row[key]) for key in ("fixed_cost", "waste_cost")}
         slopes = float(row["slope2"]), float(row["slope3"])
-        bound = relaxation_bound(make("Platelet-v0", instance="adp-m3-exo-k10-w5", slopes=slopes, **keywords))
+        bound = relaxation_bound(
+            make("Platelet-v0", instance="adp-m3-exo-k10-w5", slopes=slopes, **keywords)
+        )
         # Their 95% intervals are about ±3% wide.
         assert -bound.value == pytest.approx(float(row["authors_lower_bound"]), rel=0.03), row

@@ -46,12 +46,31 @@ class Scripted(Draw):
         ("LostSales-v0", {"lead_time": 0}, (4,), 2, [5], (1,), -1),
         # Shortage is free before the first order can arrive, and the last orders are void.
         ("Pharma-v0", {"instance": "short-peak-m2-w2-b10"}, (1, 4, 0, 0), 3, [5], (2, 3, 4, 0), 0),
-        ("Pharma-v0", {"instance": "short-peak-m2-w2-b10"}, (2, 4, 0, 0), 3, [5], (3, 3, 4, 0), -50),
-        ("Pharma-v0", {"instance": "short-peak-m2-w2-b10"}, (58, 1, 2, 3), 9, [1], (59, 0, 1, 2), -8),
+        (
+            "Pharma-v0",
+            {"instance": "short-peak-m2-w2-b10"},
+            (2, 4, 0, 0),
+            3,
+            [5],
+            (3, 3, 4, 0),
+            -50,
+        ),
+        (
+            "Pharma-v0",
+            {"instance": "short-peak-m2-w2-b10"},
+            (58, 1, 2, 3),
+            9,
+            [1],
+            (59, 0, 1, 2),
+            -8,
+        ),
     ],
 )
 def test_one_period_by_hand(name, keywords, state, action, draws, after, reward):
-    assert build(name, **keywords).step(scalars, state, action, Scripted(*draws))[:2] == (after, reward)
+    assert build(name, **keywords).step(scalars, state, action, Scripted(*draws))[:2] == (
+        after,
+        reward,
+    )
 
 
 def test_there_are_365_instances_and_each_builds():
@@ -63,7 +82,12 @@ def test_there_are_365_instances_and_each_builds():
 
 
 @settings(max_examples=60)
-@given(case=st.sampled_from(CASES), lead=st.integers(0, 3), life=st.integers(1, 3), seed=st.integers(0, 99))
+@given(
+    case=st.sampled_from(CASES),
+    lead=st.integers(0, 3),
+    life=st.integers(1, 3),
+    seed=st.integers(0, 99),
+)
 def test_units_are_conserved_and_costs_add_up(case, lead, life, seed):
     name, keywords = case
     known = build(name).parameters
@@ -80,7 +104,9 @@ def test_units_are_conserved_and_costs_add_up(case, lead, life, seed):
         observation, reward, done, _, info = env.step(env.action_space.sample())
         assert observation in env.observation_space
         change = on_hand(observation) - before
-        np.testing.assert_allclose(info["received"], info["sales"] + info["waste"] + change, atol=1e-3)
+        np.testing.assert_allclose(
+            info["received"], info["sales"] + info["waste"] + change, atol=1e-3
+        )
         costs = sum(np.sum(value) for key, value in info.items() if key.endswith("_cost"))
         assert reward == pytest.approx(np.sum(info["revenue"]) - costs)
         if done:
@@ -114,7 +140,9 @@ def test_the_expected_reward_of_a_continuous_model_is_the_sample_mean(name, keyw
     model, state = env.unwrapped.model, env.unwrapped.state
     draw = Sampled(np, {}, lambda size: generator.random((count, size) if size else count))
     rewards = model.step(np, tuple(np.full(count, x) for x in state), np.full(count, 1), draw)[1]
-    assert model.expected_reward(np)(state, 1) == pytest.approx(rewards.mean(), abs=4 * stats.sem(rewards))
+    assert model.expected_reward(np)(state, 1) == pytest.approx(
+        rewards.mean(), abs=4 * stats.sem(rewards)
+    )
 
 
 @settings(max_examples=80)
@@ -164,7 +192,11 @@ def test_hashed_numbers_are_uniform_and_unrelated():
 @pytest.mark.parametrize("width", [1, 2, 5, 33, 64, 65, 300])
 def test_sampling_inverts_the_distribution(width):
     generator = np.random.default_rng(width)
-    table, u, rows = generator.dirichlet(np.ones(width), 3), generator.random(500), np.arange(500) % 3
+    table, u, rows = (
+        generator.dirichlet(np.ones(width), 3),
+        generator.random(500),
+        np.arange(500) % 3,
+    )
     draw = Sampled(np, survival_tables(np, {"x": table}), lambda size: u)
     expected = (np.cumsum(table, 1)[rows] < 1 - u[:, None]).sum(1)
     np.testing.assert_array_equal(draw("x", rows), expected)
@@ -203,4 +235,11 @@ def test_bad_parameters_are_named(name, keywords, message):
 def test_parameters_rebuild_the_model(name, keywords):
     model = build(name, **keywords)
     assert build(name, **model.parameters).fingerprint == model.fingerprint
-    assert build(name, **keywords | {"max_batches" if "Pharma" in name else "max_order": (2, 2) if "Sub" in name else 2}).fingerprint != model.fingerprint
+    assert (
+        build(
+            name,
+            **keywords
+            | {"max_batches" if "Pharma" in name else "max_order": (2, 2) if "Sub" in name else 2},
+        ).fingerprint
+        != model.fingerprint
+    )

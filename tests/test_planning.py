@@ -22,7 +22,11 @@ def write_history(path, draw, periods, column="units"):
 
 def test_a_long_history_recovers_its_parameters(cli):
     generator, sizes = np.random.default_rng(0), np.array([3.5, 11, 7.2, 11.1, 5.9, 5.5, 2.2])
-    write_history("d.csv", lambda d: generator.negative_binomial(sizes[d], (sizes / (sizes + MEANS))[d]), 70_000)
+    write_history(
+        "d.csv",
+        lambda d: generator.negative_binomial(sizes[d], (sizes / (sizes + MEANS))[d]),
+        70_000,
+    )
     ordered = generator.integers(1, 21, size=40_000)
     shares = softmax(np.array([0, 1, 0.5]) + np.outer(ordered, [0, -0.2, -0.1]), axis=1)
     left = generator.multinomial(1, shares).argmax(1) + 1
@@ -46,18 +50,32 @@ def test_a_model_file_stands_for_an_environment(cli, tmp_path):
     assert perishgym.solve(env).value == solved == perishgym.solve(perishgym.make("m.toml")).value
     assert cli("solve", "m.toml", "--set", "fixed_cost=0", "--json")["value"] > solved
     assert "weekday_demand" in cli("list", "m.toml")
-    (tmp_path / "m.toml").write_bytes((tmp_path / "m.toml").read_text().replace("\n", "\r\n").encode("utf-16"))
-    assert cli("evaluate", "m.toml", "--policy", "s.npz", "--json")["value"] == pytest.approx(solved, rel=1e-5)
+    (tmp_path / "m.toml").write_bytes(
+        (tmp_path / "m.toml").read_text().replace("\n", "\r\n").encode("utf-16")
+    )
+    assert cli("evaluate", "m.toml", "--policy", "s.npz", "--json")["value"] == pytest.approx(
+        solved, rel=1e-5
+    )
     # The limits on order and position that `fit` chose cost next to nothing.
     roomy = cli("solve", "m.toml", "--set", "max_order=70", "--set", "max_position=null", "--json")
     assert roomy["value"] == pytest.approx(solved, rel=1e-4)
 
 
 def test_the_backtest_by_hand_in_packs():
-    env = make("LeadTime-v0", weekday_demand=[[1]] * 7, issuing="fifo", order_cost=0, holding_cost=0, shortage_cost=50, waste_cost=70)
+    env = make(
+        "LeadTime-v0",
+        weekday_demand=[[1]] * 7,
+        issuing="fifo",
+        order_cost=0,
+        holding_cost=0,
+        shortage_cost=50,
+        waste_cost=70,
+    )
     policy = perishgym.train(env, "constant", order=1)
     policy.notes["pack_size"] = 10
-    days = backtest.replay(policy, pd.Series([3, 4, 2, 25], pd.date_range("2024-01-01", periods=4)), 0)
+    days = backtest.replay(
+        policy, pd.Series([3, 4, 2, 25], pd.date_range("2024-01-01", periods=4)), 0
+    )
     assert days["cost"].tolist() == [3 * 5, 0, 4 * 7, 5 * 5]
 
 
@@ -73,13 +91,27 @@ def test_plan_writes_a_table_that_order_agrees_with(cli, tmp_path):
     terms = [*TERMS[:2], "--lead-time", 2, *TERMS[4:], "--fixed-cost", 2]
     result = cli("plan", "d.csv", *terms, "--out", "out", "--json")
     assert (result["fit"]["days"], result["test_days"], result["pack_size"]) == (300, 100, 1)
-    assert all(row["cost_interval"][0] < row["cost"] < row["cost_interval"][1] for row in result["backtest"])
-    expected = -perishgym.evaluate(*(lambda p: (p.model, p))(perishgym.load("out/policy.npz"))).value
+    assert all(
+        row["cost_interval"][0] < row["cost"] < row["cost_interval"][1]
+        for row in result["backtest"]
+    )
+    expected = -perishgym.evaluate(
+        *(lambda p: (p.model, p))(perishgym.load("out/policy.npz"))
+    ).value
     assert result["backtest"][0]["cost"] == pytest.approx(expected, rel=0.25)
     table = pd.read_csv("out/orders.csv", index_col=[0, 1, 2, 3])
     assert list(table.index.names) == ["weekday", "arrives_in_1", "life_left_2", "life_left_1"]
     for stock in ((0, 1), (3, 0)):
-        said = cli("order", "out/policy.npz", "--weekday", "tue", "--stock", "{},{}".format(*stock), "--in-transit", 1)
+        said = cli(
+            "order",
+            "out/policy.npz",
+            "--weekday",
+            "tue",
+            "--stock",
+            "{},{}".format(*stock),
+            "--in-transit",
+            1,
+        )
         assert int(said) == table.loc[("Tuesday", 1, *stock), "order"] > 0
     assert "<script" not in (page := (tmp_path / "out/report.html").read_text())
     assert "&lt;script&gt;=cmd" in page
@@ -94,7 +126,11 @@ def test_plan_writes_a_table_that_order_agrees_with(cli, tmp_path):
 
 
 def test_large_demand_is_planned_in_packs_and_tested_in_units(tmp_path):
-    write_history(tmp_path / "d.csv", lambda d: np.random.default_rng(2).negative_binomial(9, 9 / (9 + 500 * MEANS[d])), 200)
+    write_history(
+        tmp_path / "d.csv",
+        lambda d: np.random.default_rng(2).negative_binomial(9, 9 / (9 + 500 * MEANS[d])),
+        200,
+    )
     history = planning.read_history(tmp_path / "d.csv")
     history.demand.iloc[-5] = np.nan
     made = planning.plan(history, shelf_life=2, lead_time=0, shortage_cost=8, waste_cost=3)
@@ -116,7 +152,12 @@ def test_no_output_replaces_an_input(cli, tmp_path):
 
 def test_real_demand(cli):
     file = optional_file("yaz_daily_demand.csv")
-    fit, table = cli("fit", file, "--column", "Fish", "--json"), pd.read_csv(file, parse_dates=["date"])
+    fit, table = (
+        cli("fit", file, "--column", "Fish", "--json"),
+        pd.read_csv(file, parse_dates=["date"]),
+    )
     assert fit["days"] == 765
-    assert fit["weekday_mean"] == pytest.approx(table.groupby(table["date"].dt.day_of_week)["fish"].mean())
+    assert fit["weekday_mean"] == pytest.approx(
+        table.groupby(table["date"].dt.day_of_week)["fish"].mean()
+    )
     assert "--column" in cli("fit", file, status=2)

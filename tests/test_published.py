@@ -22,20 +22,28 @@ def farrington_cases():
 
 def published_parameters(row):
     if "order_up_to" in row:
-        levels, points = ([int(x) for x in row[key].split()] for key in ("order_up_to", "reorder_point"))
+        levels, points = (
+            [int(x) for x in row[key].split()] for key in ("order_up_to", "reorder_point")
+        )
         return {"level": levels, "reorder_point": points}
-    return {"level": [int(row[key]) for key in ("base_stock_level", "level_a", "level_b") if key in row]}
+    return {
+        "level": [int(row[key]) for key in ("base_stock_level", "level_a", "level_b") if key in row]
+    }
 
 
 def assert_matches(runs, row, prefix):
     # Half a unit of rounding, and four standard errors of a difference of two means of 10,000.
     deviation = float(row[f"{prefix}_return_sd"])
-    assert runs.mean == pytest.approx(float(row[f"{prefix}_return"]), abs=0.5 + 4 * 2**0.5 * deviation / 100)
+    assert runs.mean == pytest.approx(
+        float(row[f"{prefix}_return"]), abs=0.5 + 4 * 2**0.5 * deviation / 100
+    )
     assert runs.standard_deviation == pytest.approx(deviation, abs=0.5 + 4 * deviation / 100)
     for kpi, value in runs.kpis.items():
         if "frequency" not in kpi:
             ours = value if "holding" in kpi else 100 * value
-            assert ours == pytest.approx(float(row[f"{prefix}_{kpi.replace('_level', '')}"]), abs=0.05 + 0.07), kpi
+            assert ours == pytest.approx(
+                float(row[f"{prefix}_{kpi.replace('_level', '')}"]), abs=0.05 + 0.07
+            ), kpi
 
 
 @pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases()))
@@ -43,10 +51,13 @@ def test_farringtons_returns_and_kpis(name, heuristic, row):
     env = make(name, instance=row["instance"])
     if row["optimal_return"]:
         assert_matches(perishgym.simulate(env, perishgym.solve(env)), row, "optimal")
-    theirs = perishgym.simulate(env, perishgym.train(env, heuristic, **published_parameters(row)))
-    assert_matches(theirs, row, "heuristic")
-    lead = perishgym.simulate(env, perishgym.train(env, heuristic)).returns - theirs.returns
-    assert lead.mean() >= -3 * lead.std() / 100
+    their_policy = perishgym.train(env, heuristic, **published_parameters(row))
+    assert_matches(perishgym.simulate(env, their_policy), row, "heuristic")
+    # Tuned for the protocol, or by default for the value, a rule matches his on that measure.
+    for window in ({"warmup": 100}, {"warmup": 0}):
+        policies = perishgym.train(env, heuristic, **window), their_policy
+        ours, his = (perishgym.simulate(env, p, periods=700, **window).returns for p in policies)
+        assert (ours - his).mean() >= -3 * (ours - his).std() / 100
 
 
 def zipkin_cases():
@@ -73,7 +84,9 @@ def test_zipkins_costs(law, p, lead):
 
 @pytest.mark.parametrize("rows", [slice(0, 3), large(slice(3, None))])
 def test_the_exact_rows_of_the_mixed_issuing_log(rows):
-    for row in [row for row in optional_rows("mixed_issuing_dcl_log.csv") if row["method"] == "exact"][rows]:
+    for row in [
+        row for row in optional_rows("mixed_issuing_dcl_log.csv") if row["method"] == "exact"
+    ][rows]:
         env = make("MixedIssuing-v0", instance=row["instance"])
         optimum = float(row["dcl_cost"]) / (1 + float(row["dcl_gap_percent"]) / 100)
         assert -perishgym.solve(env).value == pytest.approx(optimum, rel=2e-5), row
@@ -93,7 +106,9 @@ def test_the_exact_rows_of_the_mixed_issuing_log(rows):
 )
 def test_the_best_base_stock(name, instance, value, within):
     env = make(name, instance=instance)
-    assert perishgym.evaluate(env, perishgym.train(env, "base-stock"), runs=2).value == pytest.approx(value, abs=within)
+    assert perishgym.evaluate(
+        env, perishgym.train(env, "base-stock"), runs=2
+    ).value == pytest.approx(value, abs=within)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +124,11 @@ def test_the_best_base_stock(name, instance, value, within):
 )
 def test_stranieris_table_4(life, waste, lower, projected):
     models = [build("Pharma-v0", f"short-peak-m{life}-w{waste}-b{b}") for b in (10, 50, 100, 1000)]
-    assert np.transpose([safety_bounds(m) for m in models]).tolist() == [lower, [4, 6, 7, 9], projected]
+    assert np.transpose([safety_bounds(m) for m in models]).tolist() == [
+        lower,
+        [4, 6, 7, 9],
+        projected,
+    ]
 
 
 def test_the_platelet_authors_optima_fall_short_by_their_stopping_rule():

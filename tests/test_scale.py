@@ -33,11 +33,15 @@ def run_on(count, code):
 
 def assert_same(solution, other):
     assert solution.value == pytest.approx(other.value, rel=1e-10)
-    np.testing.assert_array_equal(solution.policy.weights["actions"], other.policy.weights["actions"])
+    np.testing.assert_array_equal(
+        solution.policy.weights["actions"], other.policy.weights["actions"]
+    )
 
 
 def test_four_devices_give_the_same_solutions_and_simulations(tmp_path):
-    cases = SMALL | {"LeadTime-v0": {"instance": "m3-exp2"}}  # 1,331 states, which 4 does not divide
+    cases = SMALL | {
+        "LeadTime-v0": {"instance": "m3-exp2"}
+    }  # 1,331 states, which 4 does not divide
     code = f"""
 import gymnasium, jax, json, perishgym
 assert jax.device_count() == 4
@@ -69,9 +73,19 @@ def test_two_processes_give_the_same_solution(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    words = ["Platelet-v0", "--instance", "m3-exp2", "--out", tmp_path / "s.npz", "--checkpoint", tmp_path / "c"]
+    words = [
+        "Platelet-v0",
+        "--instance",
+        "m3-exp2",
+        "--out",
+        tmp_path / "s.npz",
+        "--checkpoint",
+        tmp_path / "c",
+    ]
     words += ["--coordinator", address, "--num-processes", "2", "--process-id"]
-    processes = [subprocess.Popen([*SOLVE, *words, i], stdout=subprocess.PIPE, env=devices(1)) for i in "01"]
+    processes = [
+        subprocess.Popen([*SOLVE, *words, i], stdout=subprocess.PIPE, env=devices(1)) for i in "01"
+    ]
     try:
         values = [json.loads(process.communicate(timeout=200)[0])["value"] for process in processes]
     finally:
@@ -85,7 +99,9 @@ def test_two_processes_give_the_same_solution(tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_solve_resumes_to_the_same_answer(tmp_path, how):
     words = ["LostSales-v0", "--instance", "poisson-p4-l6", "--checkpoint", tmp_path]
-    process = subprocess.Popen([*SOLVE, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        [*SOLVE, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     while not list(tmp_path.glob("sweep-*[0-9]")) and process.poll() is None:
         time.sleep(0.01)
     process.send_signal(how)
@@ -131,7 +147,17 @@ def test_a_full_disk_leaves_earlier_files_whole(tmp_path):
     before = out.read_bytes()
     limited = f"import resource as r; r.setrlimit({resource.RLIMIT_FSIZE}, (500, 500)); import perishgym.__main__"
     for option in (["--out", out], ["--checkpoint", folder]):
-        command = [sys.executable, "-B", "-c", limited, "solve", "LeadTime-v0", "--instance", "m3-exp6", *option]
+        command = [
+            sys.executable,
+            "-B",
+            "-c",
+            limited,
+            "solve",
+            "LeadTime-v0",
+            "--instance",
+            "m3-exp6",
+            *option,
+        ]
         done = subprocess.run(command, capture_output=True, text=True, timeout=200)
         assert done.returncode == 2, done.stderr
         assert "Traceback" not in done.stderr

@@ -61,25 +61,35 @@ def test_a_cycling_optimum_converges():
         ("policy_lead_time_m2_exp1.csv", "LeadTime-v0", {"instance": "m2-exp1"}),
         ("policy_lead_time_m2_exp2.csv", "LeadTime-v0", {"instance": "m2-exp2"}),
         ("policy_platelet_m3_fixed10.csv", "Platelet-v0", {"instance": "adp-m3-pos2-k10-w5"}),
-        ("policy_platelet_m3_fixed0.csv", "Platelet-v0", {"instance": "adp-m3-pos2-k10-w5", "fixed_cost": 0}),
+        (
+            "policy_platelet_m3_fixed0.csv",
+            "Platelet-v0",
+            {"instance": "adp-m3-pos2-k10-w5", "fixed_cost": 0},
+        ),
     ],
 )
 def test_the_published_policies(file, name, keywords):
     table = np.genfromtxt(optional_file(file), delimiter=",")
     fresh, old = np.meshgrid(table[1:, 0], table[0, 1:], indexing="ij")
     states = np.stack([0 * old] * (name == "Platelet-v0") + [fresh, old], -1)
-    np.testing.assert_array_equal(perishgym.solve(make(name, **keywords)).policy(states), table[1:, 1:])
+    np.testing.assert_array_equal(
+        perishgym.solve(make(name, **keywords)).policy(states), table[1:, 1:]
+    )
 
 
 def test_a_newsvendor_by_hand():
     # Ordering 1 costs 3, and then wastes 7×0.2 or lacks 20×0.3. Ordering 2 costs 6 + 7×0.9.
     keywords = {"shelf_life": 1, "lead_time": 0, "demand": [0.2, 0.5, 0.3], "shortage_cost": 20}
-    assert perishgym.solve(make("LeadTime-v0", discount=1, **keywords)).value == pytest.approx(-10.4)
+    assert perishgym.solve(make("LeadTime-v0", discount=1, **keywords)).value == pytest.approx(
+        -10.4
+    )
 
 
 def test_full_yield_is_lead_time():
     plain = perishgym.solve(make("LeadTime-v0", instance="m3-exp6"))
-    assert perishgym.solve(make("YieldLoss-v0", yield_rate=1)).value == pytest.approx(plain.value, rel=1e-12)
+    assert perishgym.solve(make("YieldLoss-v0", yield_rate=1)).value == pytest.approx(
+        plain.value, rel=1e-12
+    )
 
 
 def assert_backups_agree(model):
@@ -88,14 +98,21 @@ def assert_backups_agree(model):
     with jax.enable_x64(True):
         values = devices.place(np.random.default_rng(0).normal(0, 10, fast.size))
         for period in range(model.periods):
-            ours, theirs = (np.asarray(bellman.back_up(values, period)[0]) for bellman in (fast, slow))
+            ours, theirs = (
+                np.asarray(bellman.back_up(values, period)[0]) for bellman in (fast, slow)
+            )
             np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
 COST, LIFE, ORDER = st.floats(0, 9), st.integers(1, 3), st.integers(1, 4)
 LIMIT, SHARE = st.none() | st.integers(1, 7), st.floats(0, 1)
 LAW = st.lists(st.integers(0, 5), max_size=8).map(lambda w: [x / (sum(w) + 1) for x in [*w, 1]])
-SHELF = {"shelf_life": LIFE, "lead_time": st.integers(0, 2), "max_order": ORDER, "max_position": LIMIT}
+SHELF = {
+    "shelf_life": LIFE,
+    "lead_time": st.integers(0, 2),
+    "max_order": ORDER,
+    "max_position": LIMIT,
+}
 SHELF |= dict.fromkeys(("order_cost", "fixed_cost", "holding_cost", "waste_cost", "price"), COST)
 LEAD_TIME = SHELF | {"issuing": st.sampled_from(["fifo", "lifo"]), "demand": LAW}
 LEAD_TIME |= {"weekday_demand": st.none() | st.lists(LAW, min_size=7, max_size=7)}
@@ -152,7 +169,9 @@ def test_both_solvers_and_simulation_agree_on_the_optimum(name, keywords):
     solution = perishgym.solve(env)
     assert perishgym.solve(env, brute_force=True).value == pytest.approx(solution.value, rel=2e-6)
     assert perishgym.evaluate(env, solution).value == pytest.approx(solution.value, rel=2e-6)
-    low, high = perishgym.evaluate(env, solution.policy, method="simulated", runs=4096, seed=1).interval
+    low, high = perishgym.evaluate(
+        env, solution.policy, method="simulated", runs=4096, seed=1
+    ).interval
     assert low <= solution.value <= high
     assert high - low < 0.03 * abs(solution.value)
 

@@ -62,7 +62,10 @@ def test_projection_and_forecast_by_hand():
 
 @every_family
 def test_expected_rewards_agree_between_interfaces_and_with_the_mean(name, keywords):
-    envs, sampled = w.ExpectedReward(make_vec(name, 20_000, **keywords)), make_vec(name, 20_000, **keywords)
+    envs, sampled = (
+        w.ExpectedReward(make_vec(name, 20_000, **keywords)),
+        make_vec(name, 20_000, **keywords),
+    )
     actions = np.full(envs.action_space.shape, 2)
     envs.reset(seed=0), sampled.reset(seed=0)
     for _ in range(4):
@@ -78,7 +81,9 @@ def test_expected_rewards_agree_between_interfaces_and_with_the_mean(name, keywo
 def test_shaping_telescopes():
     keywords = {"instance": "short-peak-m2-w2-b100"}
     plain = make("Pharma-v0", **keywords)
-    shaped = w.TeacherShaping(make("Pharma-v0", **keywords), perishgym.train(plain, "order-up-to", safety_stock=3))
+    shaped = w.TeacherShaping(
+        make("Pharma-v0", **keywords), perishgym.train(plain, "order-up-to", safety_stock=3)
+    )
     differences = []
     for seed, action in ((0, 3), (1, 9)):
         plain.reset(seed=seed), shaped.reset(seed=seed)
@@ -109,7 +114,10 @@ def test_evaluation_is_exact_through_wrappers_and_scores_the_plain_reward():
         shaped = w.TeacherShaping(w.ExpectedReward(env), teacher)
         levels = w.ContinuousAction(w.OrderUpToAction(shaped, max_level=12))
         scaled = w.NormalizeObservation(w.ProjectedInventory(shaped))
-        for wrapped, policy in ((levels, lambda x: 0 * x[:, :1]), (scaled, lambda x: (6 - 10 * x[:, :2].sum(1)).round().clip(0))):
+        for wrapped, policy in (
+            (levels, lambda x: 0 * x[:, :1]),
+            (scaled, lambda x: (6 - 10 * x[:, :2].sum(1)).round().clip(0)),
+        ):
             result = perishgym.evaluate(wrapped, policy, runs=10)
             assert (result.method, result.value) == ("exact", pytest.approx(expected))
     with pytest.raises(perishgym.InputError, match="unwrapped"):
@@ -122,7 +130,9 @@ def test_the_stable_baselines_adapter(name, keywords, monkeypatch):
         def __init__(self, num_envs, observation_space, action_space):
             self.num_envs, self.action_space = num_envs, action_space
 
-    monkeypatch.setitem(sys.modules, "stable_baselines3.common.vec_env", types.SimpleNamespace(VecEnv=VecEnv))
+    monkeypatch.setitem(
+        sys.modules, "stable_baselines3.common.vec_env", types.SimpleNamespace(VecEnv=VecEnv)
+    )
     batch = w.to_sb3(make_vec(name, 3, autoreset_mode="SameStep", max_episode_steps=1, **keywords))
     assert isinstance(batch, VecEnv)
     assert len(batch.reset()) == 3
@@ -130,6 +140,9 @@ def test_the_stable_baselines_adapter(name, keywords, monkeypatch):
     observation, _, done, infos = batch.step_wait()
     assert done.all()
     assert infos[0]["TimeLimit.truncated"]
-    assert any((info["terminal_observation"] != row).any() for info, row in zip(infos, observation, strict=True))
+    assert any(
+        (info["terminal_observation"] != row).any()
+        for info, row in zip(infos, observation, strict=True)
+    )
     with pytest.raises(perishgym.InputError, match="SameStep"):
         w.to_sb3(make_vec(name, 3, **keywords))

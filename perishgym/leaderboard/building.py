@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -32,7 +33,7 @@ def jobs(model: Model, instance: str) -> list[Job]:
     return [(agent, 0) for agent in agents] + [("ppo", seed) for seed in range(3)]
 
 
-def compute(model: Model, instance: str, agent: str, seed: int) -> Entry:
+def compute(model: Model, instance: str, agent: str, seed: int, **options: Any) -> Entry:
     if agent == "optimal":
         solution = solve(model)
         remember_optimum(model, solution.value)
@@ -42,13 +43,13 @@ def compute(model: Model, instance: str, agent: str, seed: int) -> Entry:
         runs = simulate(model, solution, progress=False)
         sizes = {"states": solution.states, "seconds": round(solution.seconds, 2)}
         return new_entry(model, instance, agent, seed, runs, **figures, method="exact", **sizes)
-    began = time.perf_counter()
-    policy = train(model, agent, seed=seed, progress=False)
-    seconds, report = time.perf_counter() - began, score(model, policy)
+    began = time.process_time()
+    policy = train(model, agent, seed=seed, progress=False, **options)
+    seconds, report = time.process_time() - began, score(model, policy)
     # A learner's settings are the defaults of the recorded version.
     tuned = AGENTS[agent].kind == "heuristic"
     figures = reported(report)
-    figures |= {"parameters": policy.parameters} if tuned else {"seconds": round(seconds, 1)}
+    figures |= {"parameters": policy.parameters} if tuned else {"cpu_seconds": round(seconds, 1)}
     return new_entry(model, instance, agent, seed, report.simulation, **figures)
 
 

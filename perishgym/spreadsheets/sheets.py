@@ -114,7 +114,10 @@ def _read_workbook(data: bytes, path: PathLike, sheet: str | None) -> pd.DataFra
             wanted = (
                 [names[check_name("sheet", simplified(sheet), names)]] if sheet else names.values()
             )
-            sheets = {n: pd.read_excel(book, n, header=None, dtype=object, na_filter=False) for n in wanted}
+            sheets = {
+                n: pd.read_excel(book, n, header=None, dtype=object, na_filter=False)
+                for n in wanted
+            }
     except InputError:
         raise
     except Exception as error:  # the readers of zip, XML and Excel raise all kinds
