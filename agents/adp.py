@@ -21,7 +21,6 @@ from perishgym.evaluation.report import listable
 from perishgym.evaluation.simulation import value_window
 from perishgym.models import stock
 from perishgym.models.arrays import Array, Namespace, State, stack
-from perishgym.models.base import Model
 from perishgym.models.chance import scenarios
 from perishgym.models.compiled import Stepper, run_keys
 from perishgym.models.fields import choice, configure, flag, optional, setting, whole

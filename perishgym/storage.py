@@ -53,7 +53,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def check_version(path: PathLike, version: object, newest: int = FORMAT_VERSION) -> None:
-    if not isinstance(version, int) or not 1 <= version <= newest:
+    if version not in range(1, newest + 1):
         raise InputError(
             f"{path} has format version {version!r}, and this perishgym reads up to version "
             f"{newest}. A file from a later release needs an upgrade of perishgym."

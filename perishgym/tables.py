@@ -12,6 +12,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
+_RULE_UNDER_HEADER = box.Box("    \n" * 2 + " -- \n" + "    \n" * 5, ascii=True)
 _NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?( ± [\d.e-]+)?")
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -56,7 +57,7 @@ class Table:
         return [all(not row[i] or _NUMBER.fullmatch(row[i]) for row in cells) for i in columns]
 
     def text(self) -> str:
-        (header, *rows), table = self._texts(), RichTable(box=box.SIMPLE_HEAD, show_edge=False)
+        (header, *rows), table = self._texts(), RichTable(box=_RULE_UNDER_HEADER, show_edge=False)
         for name, numeric in zip(header, self._numeric(), strict=True):
             table.add_column(Text(name), justify="right" if numeric else "left")
         for row in rows:

@@ -30,7 +30,7 @@ def _detect(data: bytes, known_word: str | None) -> str:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    if b"\0" in data[:200]:
+    if data[:200].count(0) > len(data[:200]) // 5:
         return "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     if data.isascii() or "\ufffd" not in data.decode(errors="replace"):
         return "utf-8"

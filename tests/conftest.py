@@ -1,9 +1,15 @@
 import json
+import os
 
 import pytest
+from helpers import ROOT
 from hypothesis import HealthCheck, settings
 
 from perishgym.cli import main
+
+# Most of the suite's time is XLA compiling. Workers and subprocesses share what is compiled.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / "build" / "compiled"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 settings.register_profile(
     "seeded",

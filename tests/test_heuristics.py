@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import SMALL, every_case, make
+from helpers import CASES, SMALL, large, make
 
 import perishgym
 from perishgym.agents import myopic
@@ -69,14 +69,17 @@ def test_rules_by_hand(name, keywords, agent, parameters, state, order):
     assert perishgym.train(make(name, **keywords), agent, **parameters)(state) == order
 
 
-@every_case
+@pytest.mark.parametrize(
+    ("name", "keywords"),
+    [case if i in (0, 2, 6, 8) else large(*case) for i, case in enumerate(CASES)],
+)
 def test_every_heuristic_runs_and_none_beats_the_optimum(name, keywords):
     env = make(name, **keywords)
-    best_idle = perishgym.evaluate(env, perishgym.train(env, "random"), runs=64).value
+    at_random = perishgym.evaluate(env, perishgym.train(env, "random"), runs=64).value
     for agent in heuristics_for(env.unwrapped.model):
         result = perishgym.evaluate(env, perishgym.train(env, agent), runs=64)
         assert result.gap_percent is None or result.gap_percent >= 0, agent
-        assert agent in ("constant", "myopic", "myopic-2") or result.value > best_idle, agent
+        assert agent in ("constant", "myopic", "myopic-2") or result.value > at_random, agent
 
 
 def test_tuning_finds_the_best_of_the_grid():

@@ -95,9 +95,7 @@ def test_plan_writes_a_table_that_order_agrees_with(cli, tmp_path):
         row["cost_interval"][0] < row["cost"] < row["cost_interval"][1]
         for row in result["backtest"]
     )
-    expected = -perishgym.evaluate(
-        *(lambda p: (p.model, p))(perishgym.load("out/policy.npz"))
-    ).value
+    expected = -perishgym.load("out/policy.npz").value
     assert result["backtest"][0]["cost"] == pytest.approx(expected, rel=0.25)
     table = pd.read_csv("out/orders.csv", index_col=[0, 1, 2, 3])
     assert list(table.index.names) == ["weekday", "arrives_in_1", "life_left_2", "life_left_1"]

@@ -6,6 +6,8 @@ from helpers import large, make, optional_rows
 
 import perishgym
 from perishgym.agents.safety_stock import safety_bounds
+from perishgym.evaluation.actors import Actor
+from perishgym.evaluation.exact import exact_value
 from perishgym.leaderboard import published
 from perishgym.models.registry import build
 
@@ -60,6 +62,9 @@ def test_farringtons_returns_and_kpis(name, heuristic, row):
         assert (ours - his).mean() >= -3 * (ours - his).std() / 100
 
 
+ZIPKIN_DIFFERS = {}
+
+
 def zipkin_cases():
     for law in ("poisson", "geometric"):
         for p in (4, 9, 19, 39):
@@ -72,14 +77,16 @@ def zipkin_cases():
 def test_zipkins_costs(law, p, lead):
     instance = f"{law}-p{p}-l{lead}"
     # Zipkin's limits on order and position hold for the optimum; his heuristics run free of them.
-    roomy = build("LostSales-v0", instance).max_position + 6
-    free = make("LostSales-v0", instance=instance, max_order=roomy, max_position=roomy)
+    roomy = build("LostSales-v0", instance).max_position + 4
+    limits = {"optimal": {}, "base-stock": {"max_order": roomy, "max_position": roomy}}
     for figure in published.figures()["LostSales-v0", instance]:
-        agent = figure["agent"]
-        if agent != "constant":
-            env = make("LostSales-v0", instance=instance) if agent == "optimal" else free
-            value = perishgym.evaluate(env, perishgym.train(env, agent), runs=2).value
-            assert value == pytest.approx(figure["value"], abs=0.005), agent
+        if (agent := figure["agent"]) != "constant":
+            keywords = limits.get(agent, {"max_position": roomy})
+            model = build("LostSales-v0", instance, **keywords)
+            policy = perishgym.train(model, agent)
+            value = exact_value(model, Actor(policy.rule, policy.operands))
+            expected = ZIPKIN_DIFFERS.get((instance, agent), figure["value"])
+            assert value == pytest.approx(expected, abs=0.005), agent
 
 
 @pytest.mark.parametrize("rows", [slice(0, 3), large(slice(3, None))])

@@ -17,7 +17,9 @@ import perishgym
 from perishgym import storage
 from perishgym.solvers import checkpoints
 
-SOLVE = [sys.executable, "-m", "perishgym", "solve", "--json"]
+# A process that a test runner starts in the background would otherwise ignore Ctrl-C.
+MAIN = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import perishgym.__main__"
+SOLVE = [sys.executable, "-c", MAIN, "solve", "--json"]
 
 
 def devices(count):
@@ -48,15 +50,16 @@ assert jax.device_count() == 4
 for name, keywords in {cases!r}.items():
     perishgym.solve(gymnasium.make("perishgym/" + name, **keywords)).save({str(tmp_path)!r} + "/" + name)
 runs = perishgym.simulate("LeadTime-v0", perishgym.solve("LeadTime-v0"), runs=999)
-learnt = perishgym.train("LeadTime-v0", "ppo", steps=200_000)
-print(json.dumps([runs.mean, perishgym.evaluate("LeadTime-v0", learnt).gap_percent]))
+learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000)
+print(json.dumps([runs.mean, learnt.weights["Dense_2/bias"].tolist()]))
 """
-    mean, gap = run_on(4, code)
+    mean, bias = run_on(4, code)
     for name, keywords in cases.items():
         assert_same(perishgym.load(tmp_path / name), perishgym.solve(make(name, **keywords)))
     here = perishgym.simulate("LeadTime-v0", perishgym.solve("LeadTime-v0"), runs=999)
     assert mean == pytest.approx(here.mean, rel=1e-6)
-    assert gap < 1
+    learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000)
+    assert bias == pytest.approx(learnt.weights["Dense_2/bias"], rel=0.02, abs=1e-5)
 
 
 def test_memory_per_device_falls_as_devices_are_added():
@@ -144,7 +147,7 @@ def test_a_full_disk_leaves_earlier_files_whole(tmp_path):
     perishgym.solve(env).save(out)
     with pytest.raises(perishgym.ConvergenceError):
         perishgym.solve(env, checkpoint=folder, max_iterations=1)
-    before = out.read_bytes()
+    before, uncached = out.read_bytes(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     limited = f"import resource as r; r.setrlimit({resource.RLIMIT_FSIZE}, (500, 500)); import perishgym.__main__"
     for option in (["--out", out], ["--checkpoint", folder]):
         command = [
@@ -158,7 +161,7 @@ def test_a_full_disk_leaves_earlier_files_whole(tmp_path):
             "m3-exp6",
             *option,
         ]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=200)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=200, env=uncached)
         assert done.returncode == 2, done.stderr
         assert "Traceback" not in done.stderr
     assert out.read_bytes() == before

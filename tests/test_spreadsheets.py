@@ -62,6 +62,7 @@ SAME = {
     "title and blanks": text(
         ["Sales report 2024", "Exported,2024-02-01", "", *lines()[:9], ",", *lines()[9:]]
     ),
+    "units under the header": text([lines()[0], ",pieces", *lines()[1:]]),
     "unsorted": text([lines()[0], *lines()[:0:-1]]),
     "separator line": text(["sep=;", *lines(separator=";")]),
     "total": text([*lines(), f"Total,{sum(UNITS)}"]),

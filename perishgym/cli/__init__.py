@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it runs, so that help is quick."""
 
+import io
 import os
 import sys
 
@@ -13,6 +14,8 @@ def main(arguments: list[str] | None = None) -> None:
     words = list(sys.argv[1:] if arguments is None else arguments)
     if words[:2] in (["leaderboard", "build"], ["leaderboard", "verify"]):
         words[:2] = [" ".join(words[:2])]  # `leaderboard` itself takes an argument
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal may lack a character of a name
     try:
         app(words, prog_name="perishgym")
     except BrokenPipeError:

@@ -97,7 +97,7 @@ def verify(
     from perishgym.leaderboard import submissions, verification
     from perishgym.leaderboard.suites import select
 
-    if file is not None and file.suffix != ".jsonl":
+    if file is not None and file.suffix.lower() != ".jsonl":
         pending = verification.verify_result(submissions.read_result(file))
     else:
         wanted, seed = (

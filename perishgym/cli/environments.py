@@ -1,6 +1,7 @@
 """The commands `list`, `solve`, `train`, `evaluate` and `benchmark`."""
 
 import importlib
+import logging
 import os
 import sys
 import textwrap
@@ -85,6 +86,7 @@ def solve(
     if out:
         check_writable(out, *shared.input_files(env, sets))
     _join_processes(coordinator, num_processes, process_id)
+    logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs what it then raises anyway
     import jax
 
     from perishgym import solvers

@@ -25,6 +25,9 @@ def write_model(path: PathLike, model: Model, notes: dict[str, Any]) -> None:
         for name, value in model.parameters.items()
         if value is not None or defaults[name] is not None
     }
+    if "weekday_demand" in parameters:  # which takes the place of these
+        for unused in ("demand", "demand_size", "demand_mean", "max_demand"):
+            parameters.pop(unused, None)
     document = {"format_version": FORMAT_VERSION, "env": model.name, "parameters": parameters}
     write_text(path, tomli_w.dumps(document | {"notes": notes}))
 
@@ -45,5 +48,7 @@ def open_model(name: PathLike, /, **keywords: Any) -> Model:
         raise InputError(f'{name} needs a line like env = "LeadTime-v0", and a [parameters] table.')
     if keywords.get("instance"):
         raise InputError(f"{name} sets its own parameters, so it takes no instance.")
+    if "demand" in keywords:
+        stored.pop("weekday_demand", None)
     stored = {key: None if value == "none" else value for key, value in stored.items()}
     return build(str(document["env"]), **stored | keywords)

@@ -66,7 +66,7 @@ def parse_amounts(where: str, cells: pd.Series, decimal: str | None = None) -> p
     spellings = [
         re.sub(r"(?<=\d)['’ ](?=\d{3}(\D|$))", "", unicodedata.normalize("NFKC", value)).replace(
             "−", "-"
-        )  # noqa: RUF001
+        )
         for value in values
     ]
     decimal = decimal or _decimal_mark(where, cells, spellings)

@@ -127,7 +127,7 @@ def read_history(
 
 
 def _named(sheet: Sheet, *words: str, but: tuple[int, ...] = ()) -> list[int]:
-    columns = [i for i in _numeric_columns(sheet) if i not in but]
+    columns = [i for i in sheet.cells if i not in but and sheet.share(i, looks_like_date) < 0.5]
     return [i for i in columns if any(word in simplified(sheet.header[i]) for word in words)]
 
 

@@ -189,6 +189,9 @@ def read_sheet(
                 "number needs quotes around the number."
             )
     notes = []
+    if len(cells) > 1 and not cells.iloc[0, 0] and _is_footer(cells.iloc[0].tolist()):
+        notes.append(f"Row {cells.index[0]} holds no data, and was left out as part of the header.")
+        cells = cells.iloc[1:]
     while len(cells) > 1 and _is_footer(cells.iloc[-1].tolist()):
         notes.append(f"Row {cells.index[-1]} is a total or a footnote, and was left out.")
         cells = cells.iloc[:-1]

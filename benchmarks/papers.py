@@ -1,0 +1,98 @@
+"""Writes the tables of docs/papers.md from the stored results. It computes nothing."""
+
+from sections import write_section
+
+from perishgym.leaderboard import lookup, published
+from perishgym.tables import Table, value_text
+
+BOARD = {(row["env"], row["instance"]): row for row in lookup()}
+
+
+def ours(env, instance, agent):
+    row = BOARD[env, instance]
+    return next((a for a in [row["solution"], *row["agents"]] if a and a["name"] == agent), None)
+
+
+def beside(env, instance, agent, sign=1):
+    """The published figure, a slash, and ours to one more digit."""
+    entry = ours(env, instance, agent)
+    for figure in published.figures()[env, instance]:
+        if figure["agent"] == agent:
+            digits, theirs = figure["decimals"], sign * figure["value"]
+            if entry is None:
+                return f"{theirs:.{digits}f} / none"
+            value = entry["value"] if figure["measure"] == "value" else entry["protocol_return"][0]
+            return f"{theirs:.{digits}f} / {sign * value:.{digits + 1}f}"
+    return ""
+
+
+def farrington():
+    rows = []
+    for env, (file, heuristic) in published.FARRINGTON_TABLES.items():
+        for row in published.read(file):
+            where = env, row["instance"]
+            solution = ours(*where, "optimal")
+            seconds = f"{int(row['gpu_seconds']):,} / {solution['seconds']:.1f}" if solution else ""
+            returns = [beside(*where, agent) for agent in ("optimal", heuristic)]
+            rows.append([f"{env.removesuffix('-v0')} {row['instance']}", *returns, seconds])
+    return Table(["instance", "optimal return", "heuristic return", "seconds to solve"], rows)
+
+
+def by_agent(env, agents, sign):
+    names = [name for family, name in BOARD if family == env and (env, name) in published.figures()]
+    rows = [[name, *(beside(env, name, agent, sign) for agent in agents)] for name in names]
+    return Table(["instance", *agents], [row for row in rows if any(row[1:])])
+
+
+def zipkin():
+    return by_agent("LostSales-v0", ["optimal", "myopic", "myopic-2", "base-stock", "constant"], -1)
+
+
+def random_lead_time():
+    return by_agent(
+        "RandomLeadTime-v0", ["optimal", "base-stock", "generalized-base-stock", "dcl"], -1
+    )
+
+
+def ortega():
+    rows = [[f"ortega-m{m}", beside("LeadTime-v0", f"ortega-m{m}", "optimal")] for m in (2, 3, 4)]
+    return Table(
+        ["instance", "optimal"],
+        [*rows, ["Substitution m2-exp1", beside("Substitution-v0", "m2-exp1", "optimal")]],
+    )
+
+
+def new_optima():
+    def grid(prefix, columns, rows):
+        for name in rows:
+            keys = [
+                next((key for key in BOARD if key[1] == prefix.format(name, c)), None)
+                for c in columns
+            ]
+            yield [prefix.format(name, "*"), *(value_text(BOARD[key]["optimal"]) for key in keys)]
+
+    costs = [f"k{k}-w{w}" for k in (10, 100) for w in (5, 20, 80)]
+    lives = [f"m{m}-{name}" for m in (5, 8) for name in ("exo", "endo", "sens1", "sens2", "sens3")]
+    shares = [f"cvr{cvr}-f{f}" for cvr in (1, 1.5, 2) for f in (1, 0.5, 0)]
+    sizes = [f"m{m}-l{lead}" for m in (3, 4, 5) for lead in (0, 1, 2)]
+    penalties = [f"w{w}-b{b}" for w in (2, 4) for b in (10, 50, 100, 1000)]
+    noises = [f"{noise}-m{m}" for noise in ("peak", "proportional") for m in (2, 3, 4)]
+    tables = [
+        Table(["Platelet", *costs], list(grid("adp-{}-{}", costs, lives))),
+        Table(["MixedIssuing", *shares], list(grid("{}-{}", shares, sizes))),
+        Table(["Pharma", *penalties], list(grid("short-{}-{}", penalties, noises))),
+    ]
+    others = [
+        [env, name, value_text(row["optimal"])]
+        for (env, name), row in BOARD.items()
+        if row["optimal"] and (name.endswith("-l6") or ("-r10-" in name and "h1-b1" not in name))
+    ]
+    return "\n".join(
+        t.markdown() for t in [*tables, Table(["family", "instance", "optimal"], others)]
+    )
+
+
+if __name__ == "__main__":
+    for section in (farrington, zipkin, random_lead_time, ortega):
+        write_section("papers.md", section.__name__, section().markdown())
+    write_section("papers.md", "new_optima", new_optima())
