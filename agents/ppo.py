@@ -5,6 +5,7 @@ Several seeds train in one `vmap`, and the parallel environments are divided ove
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -116,7 +117,7 @@ class Trainer:
     def __init__(self, model: Model, settings: Settings, scaling: Weights):
         self.model, self.settings, self.scaling = traceable(model), settings, scaling
         self.actor = networks.Mlp(settings.widths, sum(model.action_sizes), output_scale=0.01)
-        self.critic = networks.Mlp(settings.widths, 1)
+        self.critic: Any = networks.Mlp(settings.widths, 1)
         gradient_steps = settings.updates * settings.epochs * settings.minibatches
         rate = optax.linear_schedule(settings.learning_rate, 0, gradient_steps)
         self.optimiser = optax.flatten(
@@ -173,7 +174,7 @@ class Trainer:
         advantage = advantages(
             reward, value, next_value, terminated, done, settings.discount, settings.gae_lambda
         )
-        batch = Batch(*chosen, advantage, advantage + value)
+        batch = Batch._make((*chosen, advantage, advantage + value))
         return carry._replace(state=state, time=time, rewards=moments, key=key), batch
 
     def loss(self, layers: Any, batch: Batch, entropy_weight: Array) -> Array:
@@ -191,7 +192,7 @@ class Trainer:
         entropy_weight = (settings.entropy * (1 - update / settings.updates)).astype("float32")
         key, order_key = jax.random.split(carry.key)
         # Environments are independent, so shuffling whole time steps mixes the batch enough.
-        shuffle = jax.vmap(lambda k: jax.random.permutation(k, settings.rollout_steps))
+        shuffle = jax.vmap(partial(jax.random.permutation, x=settings.rollout_steps))
         order = shuffle(jax.random.split(order_key, settings.epochs))
         order = order.reshape(settings.epochs * settings.minibatches, -1)
 

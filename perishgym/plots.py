@@ -147,12 +147,9 @@ def policy_figure(
 def run_figure(model: Model, name: str, policy: Act, periods: int | None, seed: int) -> Figure:
     """One simulated run: stock by age, orders and demand, waste and shortage."""
     generator = np.random.default_rng(seed)
-    state, draw, stocks, flows = (
-        model.starts()[0],
-        SampledOnce(model.chances, lambda: generator),
-        [],
-        [],
-    )
+    state, draw = model.starts()[0], SampledOnce(model.chances, lambda: generator)
+    stocks: list[list[float]] = []
+    flows: list[dict[str, float]] = []
     while len(flows) < (periods or (model.periods if model.terminates else 60)) and not model.ended(
         state
     ):

@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 
 import pytest
 from helpers import ROOT
@@ -36,3 +37,11 @@ def cli(capsys, tmp_path, monkeypatch):
         return out + err if status else json.loads(out) if "--json" in words else out
 
     return run
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    """JAX never frees it, and a process has only so many memory maps."""
+    yield
+    if jax := sys.modules.get("jax"):
+        jax.clear_caches()

@@ -93,7 +93,7 @@ def test_autoreset_is_declared_and_keeps_the_last_observation(name, keywords):
         last[mode] = info.get("final_obs", observation)
         if mode is AutoresetMode.NEXT_STEP:
             observation, reward, _, truncated, info = envs.step(actions)
-            assert not (reward.any() or truncated.any() or info["_demand"].any())
+            assert not np.any([reward, truncated, info["_demand"]])
         assert not np.any(model.inventory(tuple(observation.T)))
         assert [envs.step(actions)[3].all() for _ in range(2)] == [False, True]
     np.testing.assert_array_equal(*last.values())

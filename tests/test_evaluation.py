@@ -126,3 +126,38 @@ def test_the_stored_optimum_is_used_only_when_the_parameters_match(monkeypatch):
     assert not solved
     perishgym.evaluate(make("LeadTime-v0", issuing="fifo", waste_cost=7.001), base_stock)
     assert solved
+
+
+def test_a_policy_that_is_random_only_after_the_start_is_simulated():
+    generator = np.random.default_rng(0)
+    result = perishgym.evaluate(
+        "LeadTime-v0", lambda x: 4 - (x[:, 0] > 0) * generator.integers(2, size=len(x)), runs=10
+    )
+    assert result.method == "simulated"
+
+
+@pytest.mark.parametrize("agent", ["base-stock", "ppo", "dcl", "adp"])
+def test_training_and_evaluation_survive_float64(agent):
+    options = {"ppo": {"steps": 10_000}, "adp": {"iterations": 1}}
+    options["dcl"] = {"generations": 1, "samples": 64, "scenarios": 4}
+    jax.config.update("jax_enable_x64", True)
+    try:
+        policy = perishgym.train("Platelet-v0", agent, **options.get(agent, {}))
+        value = perishgym.evaluate("Platelet-v0", policy, runs=10).value
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    assert value == pytest.approx(
+        perishgym.evaluate("Platelet-v0", policy, runs=10).value, rel=1e-4
+    )
+
+
+def test_a_model_without_any_state():
+    env = make("LeadTime-v0", shelf_life=1, lead_time=0, discount=1, shortage_cost=20)
+    optimal = perishgym.solve(env).value
+    for policy in (perishgym.train(env, "base-stock"), perishgym.train(env, "myopic")):
+        assert perishgym.evaluate(env, policy, runs=10).value == pytest.approx(optimal)
+    assert perishgym.evaluate(env, lambda x: jnp.ones(len(x)), runs=10).value < optimal
+    assert perishgym.train(env, "ppo", steps=10_000)(np.zeros((3, 0))).shape == (3,)
+    envs = make_vec("LeadTime-v0", 2, shelf_life=1, lead_time=0)
+    envs.reset(seed=0)
+    assert envs.step(np.array([1, 2]))[4]["received"].tolist() == [1, 2]

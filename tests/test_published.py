@@ -62,7 +62,12 @@ def test_farringtons_returns_and_kpis(name, heuristic, row):
         assert (ours - his).mean() >= -3 * (ours - his).std() / 100
 
 
-ZIPKIN_DIFFERS = {}
+ZIPKIN_DIFFERS = {  # in the last digit; see docs/papers.md
+    ("poisson-p4-l3", "base-stock"): -4.9750,
+    ("geometric-p19-l2", "myopic"): -21.2948,
+    ("geometric-p39-l1", "base-stock"): -24.0066,
+    ("geometric-p39-l4", "base-stock"): -30.1078,
+}
 
 
 def zipkin_cases():

@@ -48,7 +48,8 @@ def test_four_devices_give_the_same_solutions_and_simulations(tmp_path):
 import gymnasium, jax, json, perishgym
 assert jax.device_count() == 4
 for name, keywords in {cases!r}.items():
-    perishgym.solve(gymnasium.make("perishgym/" + name, **keywords)).save({str(tmp_path)!r} + "/" + name)
+    solution = perishgym.solve(gymnasium.make("perishgym/" + name, **keywords))
+    solution.save({str(tmp_path)!r} + "/" + name)
 runs = perishgym.simulate("LeadTime-v0", perishgym.solve("LeadTime-v0"), runs=999)
 learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000)
 print(json.dumps([runs.mean, learnt.weights["Dense_2/bias"].tolist()]))
@@ -66,29 +67,27 @@ def test_memory_per_device_falls_as_devices_are_added():
     code = """
 from perishgym.models.registry import build
 from perishgym.solvers.iteration import Bellman
-models = [("LeadTime-v0", "m4-exp6"), ("Platelet-v0", "adp-m5-endo-k10-w5"), ("Substitution-v0", "m3-exp4")]
+models = [("LeadTime-v0", "m4-exp6"), ("Platelet-v0", "adp-m5-endo-k10-w5")]
+models += [("Substitution-v0", "m3-exp4")]
 print([Bellman(build(*model)).bytes_per_device() for model in models])
 """
     assert (np.array(run_on(4, code)) < 0.65 * np.array(run_on(1, code))).all()
 
 
-def test_two_processes_give_the_same_solution(tmp_path):
+@pytest.mark.parametrize("slurm", [False, True])
+def test_two_processes_give_the_same_solution(tmp_path, slurm):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    words = [
-        "Platelet-v0",
-        "--instance",
-        "m3-exp2",
-        "--out",
-        tmp_path / "s.npz",
-        "--checkpoint",
-        tmp_path / "c",
-    ]
-    words += ["--coordinator", address, "--num-processes", "2", "--process-id"]
-    processes = [
-        subprocess.Popen([*SOLVE, *words, i], stdout=subprocess.PIPE, env=devices(1)) for i in "01"
-    ]
+        port = probe.getsockname()[1]
+    words = ["Platelet-v0", "--instance", "m3-exp2", "--out", tmp_path / "s.npz"]
+    words += ["--checkpoint", tmp_path / "c"]
+    job = {"SLURM_JOB_ID": str(port), "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
+    processes = []
+    for i in "01":
+        options = ["--coordinator", f"127.0.0.1:{port}", "--num-processes", "2", "--process-id", i]
+        task = job | {"SLURM_PROCID": i, "SLURM_LOCALID": i} if slurm else {}
+        command = [*SOLVE, *words, *([] if slurm else options)]
+        processes.append(subprocess.Popen(command, stdout=subprocess.PIPE, env=devices(1) | task))
     try:
         values = [json.loads(process.communicate(timeout=200)[0])["value"] for process in processes]
     finally:
@@ -148,7 +147,7 @@ def test_a_full_disk_leaves_earlier_files_whole(tmp_path):
     with pytest.raises(perishgym.ConvergenceError):
         perishgym.solve(env, checkpoint=folder, max_iterations=1)
     before, uncached = out.read_bytes(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    limited = f"import resource as r; r.setrlimit({resource.RLIMIT_FSIZE}, (500, 500)); import perishgym.__main__"
+    limited = f"import resource as r; r.setrlimit({resource.RLIMIT_FSIZE}, (500, 500)); {MAIN}"
     for option in (["--out", out], ["--checkpoint", folder]):
         command = [
             sys.executable,

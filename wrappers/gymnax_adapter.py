@@ -12,7 +12,8 @@ from perishgym.wrappers.transform import Transform
 
 class GymnaxAdapter(GymnaxEnv):
     def __init__(self, env: GymnaxEnv, transform: Transform):
-        vars(self).update(vars(env))
+        for name, value in vars(env).items():
+            setattr(self, name, value)
         self.env, self.perishgym_transform, self.interface = env, transform, transform.outer
 
     @property

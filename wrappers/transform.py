@@ -44,7 +44,9 @@ class Transform:
             (*bounds, *(usual or bounds)),
             strict=True,
         )
-        low, high, *scale = (
+        low, high, *usual = (
             np.concatenate([old[:keep], new], dtype="float32") for old, new in pairs
         )
-        self.outer = replace(self.inner, observation_space=box(low, high), usual_range=tuple(scale))
+        self.outer = replace(
+            self.inner, observation_space=box(low, high), usual_range=(usual[0], usual[1])
+        )

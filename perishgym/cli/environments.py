@@ -100,7 +100,8 @@ def solve(
         memory_limit_gb=memory_limit_gb,
     )
     text = (
-        f"Optimal value {solution.value:.7g}, between {solution.lower:.9g} and {solution.upper:.9g}\n"
+        f"Optimal value {solution.value:.7g}, "
+        f"between {solution.lower:.9g} and {solution.upper:.9g}\n"
         f"{solution.states:,} states, {solution.iterations} sweeps, {solution.seconds:.1f} s"
     )
     if out and jax.process_index() == 0:

@@ -26,6 +26,7 @@ _SUFFIX = "_probabilities"
 
 @struct.dataclass
 class EnvState(environment.EnvState):  # type: ignore[misc]
+    time: Array
     entries: State
     memory: Any = ()  # of wrappers
 
@@ -108,7 +109,7 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
                     "distribution to perishgym.make as a keyword instead."
                 )
             changed[name] = np.asarray(value).tolist()
-        return dataclasses.replace(self.model, **changed)  # type: ignore[type-var]
+        return dataclasses.replace(self.model, **changed)
 
     def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
         entries = Stepper(self.traced_model(params)).start(jax.random.bits(key, (2,), "uint32"))

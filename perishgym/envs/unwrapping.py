@@ -14,6 +14,7 @@ from perishgym.models.model_file import open_model
 _TRANSPARENT = {
     "Autoreset",
     "DictInfoToList",
+    "HumanRendering",
     "Monitor",
     "OrderEnforcing",
     "PassiveEnvChecker",

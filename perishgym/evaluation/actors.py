@@ -15,6 +15,7 @@ from perishgym.envs.unwrapping import Unwrapped, unwrap
 from perishgym.errors import InputError
 from perishgym.models.arrays import Array, Namespace, State, stack
 from perishgym.models.base import Model
+from perishgym.models.chance import Sampled, survival_tables
 from perishgym.policy import Policy, Rule, Weights, table
 from perishgym.solvers import Solution
 
@@ -101,6 +102,25 @@ def _own_actor(model: Model, policy: Policy) -> Actor:
     return Actor(policy.rule, policy.operands)
 
 
+def _probe_states(model: Model) -> State:
+    """The start, and the states that a few random orders lead to from it."""
+    generator = np.random.default_rng(0)
+    tails, steps = (
+        survival_tables(np, model.chances),
+        np.arange(_PROBES) % (min(8, model.periods) if model.terminates else 8),
+    )
+    draw = Sampled(
+        np, tails, lambda size: generator.uniform(1e-9, 1, (_PROBES, size) if size else _PROBES)
+    )
+    state = tuple(np.full(_PROBES, x) for x in model.starts()[0])
+    for step in range(steps.max()):
+        after = model.step(np, state, generator.integers(model.num_actions, size=_PROBES), draw)[0]
+        state = tuple(
+            np.where(step < steps, new, old) for new, old in zip(after, state, strict=True)
+        )
+    return tuple(entry.astype(model.state_dtype) for entry in state)
+
+
 def actor_for(env: Any, policy: Any) -> tuple[Model, Actor]:
     unwrapped = unwrap(env)
     model = unwrapped.model
@@ -122,16 +142,15 @@ def actor_for(env: Any, policy: Any) -> tuple[Model, Actor]:
         raise InputError(f"A policy is a callable from observations to actions, not {policy!r}.")
 
     on_host = partial(_through_wrappers, unwrapped, policy, np)
-    start = tuple(np.full(_PROBES, x, model.state_dtype) for x in model.starts()[0])
-    trials = np.array([on_host(start, _PROBES) for _ in range(3)])
-    if (trials != trials[0, 0]).any():
+    probes = _probe_states(model)
+    if (on_host(probes, _PROBES) != on_host(probes, _PROBES)).any():
         return model, Actor(None, on_host=on_host, deterministic=False)
 
     def rule(_: Model, weights: Weights, state: State) -> Array:
         return _through_wrappers(unwrapped, policy, jnp, state, len(state[0]))
 
     try:
-        jax.eval_shape(partial(rule, model, {}), start)
+        jax.eval_shape(partial(rule, model, {}), probes)
     except Exception:  # whatever stops a trace, the policy has just run on NumPy
         return model, Actor(None, on_host=on_host)
     return model, Actor(rule, on_host=on_host)

@@ -71,9 +71,10 @@ def roll_out(
     Without `flows` there is only the return, from expected rewards, which is all tuning needs.
     """
     stepper = Stepper(model, expected=not flows)
+    act = partial(rule, operands[0], operands[1])
 
     def period(time: Array, carry: Any) -> Any:
-        action = jnp.broadcast_to(rule(*operands, carry[0]).astype("int32"), keys.shape[1:])
+        action = jnp.broadcast_to(act(carry[0]).astype("int32"), keys.shape[1:])
         return _advance(stepper, keys, warmup, time, carry, action)
 
     _, totals, least = jax.lax.fori_loop(0, end, period, _start(stepper, keys, flows))
@@ -128,7 +129,7 @@ def run(
             totals, least = jax.device_get(carry[1:])
     if (least == INVALID).any():
         raise refuse_action(model)
-    returns, means = totals["return"].astype(float), {}
+    returns, means = totals["return"].astype(float), dict[str, float]()
     for name, by_run in kpis.indicators(np, totals, periods).items():
         mean = by_run.mean(0, dtype=float)
         suffixes = [f"_{letter}" for letter in "abcdefgh"] if mean.ndim else [""]

@@ -6,20 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from perishgym.agents.catalogue import AGENTS, heuristics_for
 from perishgym.agents.training import train
 from perishgym.evaluation import simulate
 from perishgym.evaluation.report import listable, remember_optimum
-from perishgym.leaderboard.entries import new_entry, reported, rounded, score, write_entries
+from perishgym.leaderboard.entries import new_entry, release_compiled_code, reported, rounded, score, write_entries
 from perishgym.leaderboard.suites import SUITES, Instance
 from perishgym.models.base import Model
 from perishgym.models.registry import build as build_model
 from perishgym.solvers import solve
 from perishgym.stored import Entry, read_entries
-
-_COMPILED_INSTANCES = 24  # compiled code is dropped this often, since it is never freed otherwise
 
 Job = tuple[str, int]
 
@@ -34,10 +30,11 @@ def jobs(model: Model, instance: str) -> list[Job]:
 
 
 def compute(model: Model, instance: str, agent: str, seed: int, **options: Any) -> Entry:
+    release_compiled_code(model)
     if agent == "optimal":
         solution = solve(model)
         remember_optimum(model, solution.value)
-        figures = {
+        figures: dict[str, Any] = {
             name: rounded(getattr(solution, name), 12) for name in ("value", "lower", "upper")
         }
         runs = simulate(model, solution, progress=False)
@@ -69,7 +66,6 @@ def build(
     path: Path, instances: list[Instance], agents: list[str] | None = None, again: bool = False
 ) -> Iterator[Entry]:
     """Compute what is missing or was made for other parameters; with `again`, everything."""
-    computed = 0
     for number, (env, instance) in enumerate(instances, 1):
         model, began = build_model(env, instance), time.perf_counter()
         stored = read_entries(path) if path.exists() and not again else []
@@ -86,6 +82,4 @@ def build(
         if new:
             took = f"{len(new)} results in {time.perf_counter() - began:.0f} s"
             print(f"[{number}/{len(instances)}] {env} {instance}: {took}", file=sys.stderr)
-            if (computed := computed + 1) % _COMPILED_INSTANCES == 0:
-                jax.clear_caches()
         yield from new

@@ -4,7 +4,7 @@ import json
 import os
 import platform
 import re
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +32,20 @@ def provenance() -> dict[str, str]:
         "" if device.platform == "cpu" else f", {jax.device_count()} {device.device_kind}"
     )
     return {
-        "versions": f"perishgym {perishgym.__version__}, jax {jax.__version__}, numpy {np.__version__}",
+        "versions": ", ".join(f"{m.__name__} {m.__version__}" for m in (perishgym, jax, np)),
         "hardware": f"{cpu}, {cores} core{'s' * (cores != 1)}{accelerators}",
     }
+
+
+@lru_cache(maxsize=1)
+def _release_on_change(shape: object) -> None:
+    jax.clear_caches()
+
+
+def release_compiled_code(model: Model) -> None:
+    """Drop what was compiled for models of another shape. JAX never frees it, and after some
+    dozens of instances the process would run out of memory maps."""
+    _release_on_change((model.name, model.highs))
 
 
 def scoring(model: Model) -> dict[str, Any]:

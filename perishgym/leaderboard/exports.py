@@ -13,7 +13,8 @@ def parameter_text(parameters: dict[str, Any]) -> str:
 
 
 def _all_agents(row: Row) -> list[Row]:
-    return ([row["solution"] | {"gap_percent": 0.0}] if row["solution"] else []) + row["agents"]
+    optimal = [row["solution"] | {"gap_percent": 0.0}] if row["solution"] else []
+    return [*optimal, *row["agents"]]
 
 
 def overview(rows: list[Row]) -> Table:

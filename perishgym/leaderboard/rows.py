@@ -31,7 +31,8 @@ def _row(env: str, instance: str, by_agent: dict[str, list[Entry]]) -> Row:
     for agent in agents:
         agent["gap_percent"] = gap_percent(agent["value"], best)
         how = f"--method {agent['method']} --runs {agent.get('runs', 10_000)}"
-        command = f"perishgym evaluate {where} --agent {agent['name']} --seed {agent.get('seed', 0)} {how}"
+        who = f"--agent {agent['name']} --seed {agent.get('seed', 0)}"
+        command = f"perishgym evaluate {where} {who} {how}"
         agent["command"] = (
             "perishgym leaderboard verify FILE" if agent.get("submitted") else command
         )

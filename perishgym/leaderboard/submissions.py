@@ -18,10 +18,11 @@ import numpy as np
 
 from perishgym.agents.catalogue import AGENTS, check_agent
 from perishgym.agents.training import train
+from perishgym.envs.unwrapping import model_of
 from perishgym.errors import InputError
 from perishgym.evaluation.actors import INVALID, Actor, actor_for, tabulate
 from perishgym.evaluation.exact import exact_value
-from perishgym.leaderboard.entries import provenance, reported, score, scoring
+from perishgym.leaderboard.entries import provenance, release_compiled_code, reported, score, scoring
 from perishgym.leaderboard.rows import Row, rows_for
 from perishgym.leaderboard.suites import select
 from perishgym.models.arrays import Array, State
@@ -61,8 +62,9 @@ class SuiteResult:
         ]
         table = Table(["env", "instance", "value", "gap", "rank"], lines).text()
         return (
-            f"{table}\n\n{one_line(self.agent)}: rank {self.rank} of {self.ranked} on {self.suite}, "
-            f"mean gap {self.mean_gap_percent:.2f}%, worst gap {self.worst_gap_percent:.2f}%"
+            f"{table}\n\n{one_line(self.agent)}: rank {self.rank} of {self.ranked} "
+            f"on {self.suite}, mean gap {self.mean_gap_percent:.2f}%, "
+            f"worst gap {self.worst_gap_percent:.2f}%"
         )
 
     def save(self, path: PathLike) -> None:
@@ -147,6 +149,8 @@ def benchmark(
         seed: the seed of a bundled agent.
         progress: print progress on standard error, and the ranks on standard output.
     """
+    if not (isinstance(agent, str) or callable(agent)):
+        raise InputError(f"agent is a name, or a function from an environment to a policy: {agent}")
     rows, results = rows_for(select(env, None, suite)), []
     if isinstance(agent, str):
         for row in rows:
@@ -155,6 +159,8 @@ def benchmark(
         if progress:
             print(f"[{number}/{len(rows)}] {row['env']} {row['instance']}", file=sys.stderr)
         made = gymnasium.make(f"perishgym/{row['env']}", instance=row["instance"])
+        if suite == "all":
+            release_compiled_code(model_of(made))
         policy = (
             train(made, agent, seed=seed, progress=progress)
             if isinstance(agent, str)

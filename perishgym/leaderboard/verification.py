@@ -12,7 +12,7 @@ from perishgym.agents.training import train
 from perishgym.errors import InputError
 from perishgym.evaluation import Simulation, simulate
 from perishgym.evaluation.report import remember_optimum
-from perishgym.leaderboard.entries import score
+from perishgym.leaderboard.entries import release_compiled_code, score
 from perishgym.leaderboard.rows import rows_for
 from perishgym.leaderboard.submissions import SuiteResult, unpack
 from perishgym.models.base import Model
@@ -38,17 +38,21 @@ def _compare(name: str, stored: Any, found: Any, relative: float, absolute: floa
     return [] if same else [f"{name} is stored as {stored}, but is {found}"]
 
 
+def _compare_kpis(entry: Entry, kpis: dict[str, float]) -> list[str]:
+    stored = entry["kpis"] if isinstance(entry.get("kpis"), dict) else {}
+    return [p for name in kpis for p in _compare(name, stored.get(name), kpis[name], 1e-3, 1e-3)]
+
+
 def _compare_runs(entry: Entry, runs: Simulation) -> list[str]:
     found = [runs.mean, runs.standard_deviation]
     problems = _compare("protocol_return", entry.get("protocol_return"), found, 1e-3)
-    for name, value in runs.kpis.items():
-        problems += _compare(name, entry.get("kpis", {}).get(name), value, 1e-3, 1e-3)
-    return problems
+    return problems + _compare_kpis(entry, runs.kpis)
 
 
 def _problems(model: Model, entry: Entry) -> list[str]:
     if entry["hash"] != model.fingerprint:
         return ["it was computed for other parameters"]
+    release_compiled_code(model)
     agent, runs = check_agent(entry["agent"], model), entry.get("runs", 10_000)
     if agent == "optimal":
         solution = solve(model)
@@ -105,6 +109,7 @@ def verify_result(result: SuiteResult) -> Iterator[Check]:
         else:
             report = score(model, unpack(model, claimed["policy"]))
             problems = _compare("value", claimed["value"], report.value, _TOLERANCE[report.method])
+            problems += _compare_kpis(claimed, report.kpis)
             gap = gap_percent(claimed["value"], row["best_known"])
             problems += _compare("gap_percent", claimed["gap_percent"], gap, 1e-5, 1e-3)
         yield Check(f"{row['env']} {row['instance']}", problems)

@@ -174,3 +174,12 @@ def left_over(xp: Namespace, probabilities: Array, most: int) -> Array:
     """`[..., n]`: E(n − X)⁺, the expected rest of n ≤ `most` units."""
     rest = xp.maximum(xp.arange(most + 1)[None] - xp.arange(probabilities.shape[-1])[:, None], 0)
     return probabilities @ rest
+
+
+def leftover_matrix(xp: Namespace, probabilities: Array, most: int) -> Array:
+    """`[..., n, k]`: the probability that X leaves k of n ≤ `most` units."""
+    units = xp.arange(most + 1)
+    taken = units[:, None] - units[None, 1:]
+    padded = xp.pad(probabilities, [(0, 0)] * (probabilities.ndim - 1) + [(0, most)])
+    some = xp.where(taken >= 0, padded[..., taken], 0)
+    return xp.concatenate([1 - some.sum(-1, keepdims=True), some], -1)

@@ -34,7 +34,7 @@ def _number(value: Any) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         return math.nan
-    return float(value) if abs(value) < 1e300 else math.nan
+    return math.nan if isinstance(value, int) and value.bit_length() > 1000 else float(value)
 
 
 def real(low: float = 0, high: float = 1e12, *, above: bool = False) -> Check:

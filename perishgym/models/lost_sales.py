@@ -79,11 +79,7 @@ class LostSales(Model):
 
     def leftover_matrix(self, xp: Namespace) -> Array:
         """`[n, k]`: the probability that demand leaves k of n units."""
-        units = xp.arange(self.max_position + 1)
-        law = xp.pad(self.chances["demand"][0], (0, self.max_position))
-        sold = units[:, None] - units[None]
-        some = xp.where(sold >= 0, law[sold], 0)[:, 1:]
-        return xp.concatenate([1 - some.sum(1, keepdims=True), some], 1)
+        return laws.leftover_matrix(xp, self.chances["demand"][0], self.max_position)
 
     @property
     def quick_expectation(self) -> bool:

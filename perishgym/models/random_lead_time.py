@@ -150,10 +150,15 @@ class RandomLeadTime(Model):
         left = (xp.asarray(waiting)[..., None] - self._counts(xp, waiting)).clip(min=0)
         return self.mean_lead_time / (left + self.load)
 
-    def _accrued(self, xp: Namespace, net: Array, spells: Array) -> tuple[Array, Array]:
-        """Unit-time held and owed, if `spells[..., k]` is spent with k more units than `net`."""
+    def _held_and_owed(self, xp: Namespace, net: Array) -> tuple[Array, Array]:
+        """`[..., k]`: the units on hand and on backorder after k arrivals."""
         level = xp.asarray(net)[..., None] + self._counts(xp, net)
-        return (spells * level.clip(min=0)).sum(-1), (spells * -level.clip(max=0)).sum(-1)
+        return level.clip(min=0), -level.clip(max=0)
+
+    def _accrued(self, xp: Namespace, net: Array, spells: Array) -> tuple[Array, Array]:
+        """Unit-time held and owed, if `spells[..., k]` passes after the k-th arrival."""
+        held, owed = self._held_and_owed(xp, net)
+        return (spells * held).sum(-1), (spells * owed).sum(-1)
 
     def _uniform_arrivals(
         self, xp: Namespace, state: State, order: Array, draw: Draw
@@ -184,8 +189,8 @@ class RandomLeadTime(Model):
         spells = reached * self._mean_spells(xp, xp.arange(self.max_in_transit + 1))
         # Beyond these levels the sign of net inventory cannot change, so cost is linear in it.
         lowest = -self.max_in_transit
-        held, owed = self._accrued(xp, xp.arange(lowest, 1)[:, None], spells[None])
-        table = self.holding_cost * held + self.backorder_cost * owed
+        held, owed = self._held_and_owed(xp, xp.arange(lowest, 1))
+        table = (self.holding_cost * held + self.backorder_cost * owed) @ spells.T
 
         def expected(state: State, action: Array) -> Array:
             net = as_index(xp, state[0])

@@ -1,6 +1,7 @@
 """Families by name. Gymnasium's registry is the only registry."""
 
 import dataclasses
+import pkgutil
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -26,7 +27,7 @@ class _EntryPoint:
         return {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
     def __call__(self, **keywords: Any) -> Any:
-        return gymnasium.envs.registration.load_env_creator(self.adapter)(self.family, **keywords)
+        return pkgutil.resolve_name(self.adapter)(self.family, **keywords)
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)

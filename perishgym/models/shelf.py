@@ -106,20 +106,15 @@ class ShelfModel(Model):
     def selling_rewards(self, xp: Namespace) -> Array:
         """`[period, total, oldest]`: the mean reward of selling from a stock of `total` units,
         `oldest` of them in their last period. No more about the stock matters."""
-        no_demand = xp.ones((self.periods, 1))
-        fifo, lifo = (
-            self.chances[self.streams[rule]] if rule in self.streams else no_demand
-            for rule in ("fifo", "lifo")
-        )
+        laws = {rule: self.chances[name] for rule, name in self.streams.items()}
         total, oldest = xp.arange(self.max_stock + 1), xp.arange(self.max_cohort + 1)
-        after_fifo = demand.left_over(xp, fifo, self.max_stock)
-        # The two streams commute, so let LIFO customers go first.
-        rest = xp.maximum(total[:, None] - xp.arange(lifo.shape[-1])[None], 0)
-        left = xp.einsum("pd,ptd->pt", lifo, after_fifo[:, rest])
-        oldest_rest = xp.minimum(rest[:, None], oldest[None, :, None])
-        waste = xp.einsum("pd,ptod->pto", lifo, after_fifo[:, oldest_rest])
+        left = demand.left_over(xp, laws.get("fifo", xp.ones((self.periods, 1))), self.max_stock)
+        left, waste = left[..., None], left[:, xp.minimum(total[:, None], oldest[None])]
+        if "lifo" in laws:  # the two streams commute, so let these customers go first
+            moves = demand.leftover_matrix(xp, laws["lifo"], self.max_stock)
+            left, waste = moves @ left, moves @ waste
         period = xp.arange(self.periods)[:, None, None]
-        return self.selling_reward(xp, period, total[None, :, None], left[..., None], waste)
+        return self.selling_reward(xp, period, total[None, :, None], left, waste)
 
     @property
     def quick_expectation(self) -> bool:

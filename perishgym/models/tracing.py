@@ -49,6 +49,7 @@ def _register(family: type[Model]) -> None:
 
 def traceable(model: M) -> M:
     """A float32 copy to pass to compiled functions. It has no `source` parameters."""
-    _register(type(model))
+    family: type = type(model)
+    _register(family)
     copy: M = jax.tree.map(lambda leaf: np.asarray(leaf, "float32"), model)
     return copy

@@ -92,8 +92,12 @@ def make_model(fit: DemandFit, life: LifeFit | None, terms: Terms, pack: int = 1
     keywords["weekday_demand"] = fit.laws() if pack == 1 else days
     if life:
         return build("Platelet-v0", intercepts=life.intercepts, slopes=life.slopes, **keywords)
-    shelf = {"shelf_life": terms.shelf_life, "lead_time": terms.lead_time, "issuing": terms.issuing}
-    return build("LeadTime-v0", **shelf, **keywords)
+    keywords |= {
+        "shelf_life": terms.shelf_life,
+        "lead_time": terms.lead_time,
+        "issuing": terms.issuing,
+    }
+    return build("LeadTime-v0", **keywords)
 
 
 def smallest_pack(fit: DemandFit, terms: Terms) -> int:

@@ -30,7 +30,7 @@ _FEWEST_DAYS = 28
 
 @dataclass(frozen=True)
 class Plan:
-    """`policy` is the optimal one for the fitted model, and `backtest` has a row for each policy."""
+    """`policy` is optimal for the fitted model, and `backtest` has a row for each policy."""
 
     policy: Policy
     pack_size: int

@@ -70,7 +70,7 @@ class Bellman:
 
     def back_up(
         self, values: Array, period: int, policy: Array = None, mode: Mode = Mode.ALL
-    ) -> tuple[Array, Array, Array]:
+    ) -> Any:
         """The values, the actions, and the value of an empty inventory."""
         policy = self.no_policy if policy is None else policy
         knobs = np.array([period, mode, self.model.discount], float)

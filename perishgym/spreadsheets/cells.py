@@ -17,7 +17,7 @@ _THREE_NUMBERS = r"(\d{1,4})\s*[-/.年]\s*(\d{1,2})\s*[-/.月]\s*(\d{1,4})[.日]
 _DATE = re.compile(
     rf"(?i){_THREE_NUMBERS}|(19|20)\d\d[01]\d[0-3]\d|(?=.*\d\W*\D*\d\d)[\d\W]*(st|nd|rd|th)?\W*{_MONTH}[\d\W]*(st|nd|rd|th)?[\d\W]*"
 )
-_NUMBER = re.compile(r"(?i)[-+−(]?[\d.,'’\s]*\d[.,]?(e[-+]?\d+)?\)?")  # noqa: RUF001
+_NUMBER = re.compile(r"(?i)[-+−(]?[\d.,'’\s]*\d[.,]?(e[-+]?\d+)?\)?")
 _ORDERS = {
     "dmy": ["day", "month", "year"],
     "mdy": ["month", "day", "year"],

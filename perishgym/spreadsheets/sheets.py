@@ -107,7 +107,8 @@ def _read_workbook(data: bytes, path: PathLike, sheet: str | None) -> pd.DataFra
                 size = sum(member.file_size for member in archive.infolist())
             if size > MOST_BYTES:
                 raise InputError(
-                    f"{path} unpacks to {size / 1e6:,.0f} MB. The limit is {MOST_BYTES // 10**6} MB."
+                    f"{path} unpacks to {size / 1e6:,.0f} MB. "
+                    f"The limit is {MOST_BYTES // 10**6} MB."
                 )
         with pd.ExcelFile(io.BytesIO(data), engine="calamine") as book:
             names = {simplified(name): name for name in book.sheet_names}

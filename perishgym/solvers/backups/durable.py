@@ -36,7 +36,9 @@ class LostSalesBackup(Backup):
         orders, stock = np.arange(listing.caps[0] + 1), np.arange(most + 1)[:, None]
         source = np.array([listing.rank(np, (a, *staying.vectors(), stock)) for a in orders])
         left = model.leftover_matrix(np)
-        moves = np.concatenate([np.pad(left, ((0, 0), (a, 0)))[:, : most + 1] for a in orders])
+        moves = np.concatenate(
+            [np.pad(left, ((0, 0), (a, 0)))[:, : most + 1] for a in orders.tolist()]
+        )
         *rest, arriving, on_hand = states = listing.vectors()
         column = arriving.astype("int32") * (most + 1) + on_hand
         target = column * staying.size + staying.rank(np, tuple(rest))
@@ -110,7 +112,7 @@ class RandomLeadTimeBackup(Backup):
 
     @classmethod
     def working_numbers(cls, model: RandomLeadTime) -> int:
-        return 6 * model.num_actions * model.listing().size + 3 * model.max_in_transit**3
+        return 6 * model.num_actions * model.listing().size + 9 * model.max_in_transit**2
 
     def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         means = divide(self.moves @ look_up(future, self.source)).ravel()
