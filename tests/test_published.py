@@ -6,9 +6,10 @@ from helpers import large, make, optional_rows
 
 import perishgym
 from perishgym.agents.safety_stock import safety_bounds
+from perishgym.evaluation import Simulation
 from perishgym.evaluation.actors import Actor
 from perishgym.evaluation.exact import exact_value
-from perishgym.leaderboard import published
+from perishgym.leaderboard import lookup, published
 from perishgym.models.registry import build
 
 QUICK = {"m2-exp1", "m2-exp4", "m3-exp1", "m3-exp2", "m3-exp6"}
@@ -49,10 +50,16 @@ def assert_matches(runs, row, prefix):
 
 
 @pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases()))
-def test_farringtons_returns_and_kpis(name, heuristic, row):
+def test_farringtons_optimal_policies(name, heuristic, row):
+    if not row["optimal_return"]:
+        pytest.skip("too large for him, and for us")
     env = make(name, instance=row["instance"])
-    if row["optimal_return"]:
-        assert_matches(perishgym.simulate(env, perishgym.solve(env)), row, "optimal")
+    assert_matches(perishgym.simulate(env, perishgym.solve(env)), row, "optimal")
+
+
+@pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases()))
+def test_farringtons_heuristics(name, heuristic, row):
+    env = make(name, instance=row["instance"])
     their_policy = perishgym.train(env, heuristic, **published_parameters(row))
     assert_matches(perishgym.simulate(env, their_policy), row, "heuristic")
     # Tuned for the protocol, or by default for the value, a rule matches his on that measure.
@@ -60,6 +67,35 @@ def test_farringtons_returns_and_kpis(name, heuristic, row):
         policies = perishgym.train(env, heuristic, **window), their_policy
         ours, his = (perishgym.simulate(env, p, periods=700, **window).returns for p in policies)
         assert (ours - his).mean() >= -3 * (ours - his).std() / 100
+
+
+def assert_meets_log(row, optimal, base_stock):
+    optimum = float(row["dcl_cost"]) / (1 + float(row["dcl_gap_percent"]) / 100)
+    assert [-optimal, -base_stock] == pytest.approx([optimum, float(row["base_stock_cost"])], rel=2e-5), row
+
+
+def stored(name, instance, agent):
+    (row,) = lookup(name, instance)
+    return next(entry for entry in [row["solution"], *row["agents"]] if entry and entry["name"] == agent)
+
+
+@pytest.mark.parametrize("name", published.FARRINGTON_TABLES)
+def test_the_stored_optima_meet_farringtons_returns_and_kpis(name):
+    for row in published.read(published.FARRINGTON_TABLES[name][0]):
+        if row["optimal_return"]:
+            entry = stored(name, row["instance"], "optimal")
+            assert entry["states"] == int(row["states"])
+            runs = Simulation(*entry["protocol_return"], None, entry["kpis"], None)
+            assert_matches(runs, row, "optimal")
+
+
+def test_the_stored_results_meet_the_mixed_issuing_log():
+    for row in optional_rows("mixed_issuing_dcl_log.csv"):
+        optimal, base = (stored("MixedIssuing-v0", row["instance"], a) for a in ("optimal", "base-stock"))
+        if row["method"] == "exact":
+            assert_meets_log(row, optimal["value"], base["value"])
+        else:  # their simulation error
+            assert -base["value"] == pytest.approx(float(row["base_stock_cost"]), rel=0.015), row
 
 
 ZIPKIN_DIFFERS = {  # in the last digit; see docs/papers.md
@@ -100,10 +136,8 @@ def test_the_exact_rows_of_the_mixed_issuing_log(rows):
         row for row in optional_rows("mixed_issuing_dcl_log.csv") if row["method"] == "exact"
     ][rows]:
         env = make("MixedIssuing-v0", instance=row["instance"])
-        optimum = float(row["dcl_cost"]) / (1 + float(row["dcl_gap_percent"]) / 100)
-        assert -perishgym.solve(env).value == pytest.approx(optimum, rel=2e-5), row
-        value = perishgym.evaluate(env, perishgym.train(env, "base-stock"), runs=2).value
-        assert -value == pytest.approx(float(row["base_stock_cost"]), rel=2e-5), row
+        base = perishgym.evaluate(env, perishgym.train(env, "base-stock"), runs=2)
+        assert_meets_log(row, perishgym.solve(env).value, base.value)
 
 
 @pytest.mark.parametrize(
