@@ -27,16 +27,19 @@ def observed_life(env, policy, slopes):
         orders.append(policy(observation))
         observation, *_ = env.unwrapped.step(orders[-1])
     shares = softmax(np.array([0, 1, 0.5]) + np.outer(orders, (0, *slopes)), axis=1)
-    return np.average(shares, axis=0, weights=np.array(orders) + 1e-9)
+    return np.average(shares, axis=0, weights=orders) if any(orders) else None
 
 
-gaps = []
+gaps = {"fresh": [], "exogenous": []}
 for slopes, fixed_cost, waste_cost in product(SLOPES, (10, 100), (5, 20, 80)):
     costs = {"fixed_cost": fixed_cost, "waste_cost": waste_cost}
     truth = platelets(slopes=slopes, **costs)
     beliefs = [0, 0, 1], observed_life(truth, perishgym.solve(truth).policy, slopes)
-    policies = [perishgym.solve(platelets(life_probabilities=life, **costs)) for life in beliefs]
-    gaps.append([perishgym.evaluate(truth, policy, runs=2).gap_percent for policy in policies])
+    for name, life in zip(gaps, beliefs, strict=True):
+        if life is not None:  # a hospital that never orders has no deliveries to learn from
+            policy = perishgym.solve(platelets(life_probabilities=life, **costs))
+            gaps[name].append(perishgym.evaluate(truth, policy, runs=2).gap_percent)
 
-for belief, column in zip(("fresh", "exogenous"), np.transpose(gaps), strict=True):
-    print(f"assuming {belief} deliveries: mean gap {column.mean():.1f}%, worst {column.max():.1f}%")
+for name, found in gaps.items():
+    summary = f"mean gap {np.mean(found):.1f}%, worst {max(found):.1f}%, in {len(found)} cases"
+    print(f"assuming {name} deliveries: {summary}")

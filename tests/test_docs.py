@@ -36,7 +36,7 @@ def run(command, folder):
         ("two_agents", r"gap 1.00%"),
         ("my_agent", r"make_agent: rank \d+ of \d+ on core"),
         large(
-            "ignoring_shelf_life", r"fresh deliveries: mean gap 5\d\.\d%.*\n.*mean gap [56]\.\d%"
+            "ignoring_shelf_life", r"fresh deliveries: mean gap 49\.3%.*\n.*mean gap 5\.1%"
         ),
         large("stable_baselines", r"(exact gap [0-2]\.\d\d%\n.*){2}"),
     ],
