@@ -35,9 +35,7 @@ def run(command, folder):
         ("own_model", r"bake [78]\nppo: gap 0\."),
         ("two_agents", r"gap 1.00%"),
         ("my_agent", r"make_agent: rank \d+ of \d+ on core"),
-        large(
-            "ignoring_shelf_life", r"fresh deliveries: mean gap 49\.3%.*\n.*mean gap 5\.1%"
-        ),
+        large("ignoring_shelf_life", r"fresh deliveries: mean gap 49\.3%.*\n.*mean gap 5\.1%"),
         large("stable_baselines", r"(exact gap [0-2]\.\d\d%\n.*){2}"),
     ],
 )

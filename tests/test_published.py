@@ -71,12 +71,16 @@ def test_farringtons_heuristics(name, heuristic, row):
 
 def assert_meets_log(row, optimal, base_stock):
     optimum = float(row["dcl_cost"]) / (1 + float(row["dcl_gap_percent"]) / 100)
-    assert [-optimal, -base_stock] == pytest.approx([optimum, float(row["base_stock_cost"])], rel=2e-5), row
+    assert [-optimal, -base_stock] == pytest.approx(
+        [optimum, float(row["base_stock_cost"])], rel=2e-5
+    ), row
 
 
 def stored(name, instance, agent):
     (row,) = lookup(name, instance)
-    return next(entry for entry in [row["solution"], *row["agents"]] if entry and entry["name"] == agent)
+    return next(
+        entry for entry in [row["solution"], *row["agents"]] if entry and entry["name"] == agent
+    )
 
 
 @pytest.mark.parametrize("name", published.FARRINGTON_TABLES)
@@ -91,7 +95,9 @@ def test_the_stored_optima_meet_farringtons_returns_and_kpis(name):
 
 def test_the_stored_results_meet_the_mixed_issuing_log():
     for row in optional_rows("mixed_issuing_dcl_log.csv"):
-        optimal, base = (stored("MixedIssuing-v0", row["instance"], a) for a in ("optimal", "base-stock"))
+        optimal, base = (
+            stored("MixedIssuing-v0", row["instance"], a) for a in ("optimal", "base-stock")
+        )
         if row["method"] == "exact":
             assert_meets_log(row, optimal["value"], base["value"])
         else:  # their simulation error

@@ -1,7 +1,6 @@
 """Compiled simulation. Runs with the same seed see the same demands, whatever the policy."""
 
 import math
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -21,7 +20,7 @@ from perishgym.models.compiled import Stepper, run_keys
 from perishgym.models.tracing import traceable
 from perishgym.policy import Rule
 from perishgym.progress import Advance, show_progress
-from perishgym.solvers.devices import sharding
+from perishgym.solvers import devices
 
 RUNS_PER_DEVICE = 2048  # on a CPU, a batch that stays in the cache
 
@@ -93,7 +92,7 @@ def in_batches(work: Callable[[Array], Any], count: int, advance: Advance | None
     """
     size = RUNS_PER_DEVICE * jax.local_device_count()
     batches = [np.minimum(np.arange(i, i + size), count - 1) for i in range(0, count, size)]
-    threads = (os.cpu_count() or 1) if jax.local_device_count() == 1 else 1
+    threads = devices.cores() if jax.local_device_count() == 1 else 1
     results = []
     with ThreadPoolExecutor(threads) as pool:
         for result in pool.map(lambda batch: jax.device_get(work(batch)), batches):
@@ -105,7 +104,7 @@ def in_batches(work: Callable[[Array], Any], count: int, advance: Advance | None
 
 def spread(array: Array) -> Array:
     """Divide the last axis, which counts runs, over this process's devices."""
-    return jax.device_put(array, sharding(array.ndim - 1, local=True))
+    return jax.device_put(array, devices.sharding(array.ndim - 1, local=True))
 
 
 def run(

@@ -6,11 +6,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from perishgym.agents.catalogue import AGENTS, heuristics_for
 from perishgym.agents.training import train
 from perishgym.evaluation import simulate
 from perishgym.evaluation.report import listable, remember_optimum
-from perishgym.leaderboard.entries import new_entry, release_compiled_code, reported, rounded, score, write_entries
+from perishgym.leaderboard.entries import (
+    new_entry,
+    release_compiled_code,
+    reported,
+    rounded,
+    score,
+    write_entries,
+)
 from perishgym.leaderboard.suites import SUITES, Instance
 from perishgym.models.base import Model
 from perishgym.models.registry import build as build_model
@@ -55,7 +64,6 @@ def _key(entry: Entry) -> tuple[str, str, str, int]:
 
 
 def _save(path: Path, new: list[Entry]) -> None:
-    # Read again first, so that builds of different families can share the file.
     merged = {_key(entry): entry for entry in (read_entries(path) if path.exists() else []) + new}
     place = {name: i for i, name in enumerate([*SUITES["all"], *AGENTS])}
     keys = sorted(merged, key=lambda key: (place.get(key[:2], -1), place.get(key[2], -1), key[3]))
@@ -78,7 +86,9 @@ def build(
                     new.append(compute(model, instance, agent, seed))
         finally:
             if new:
-                _save(path, new)
+                # Builds of different families may share the file, so merge under a lock.
+                with FileLock(path.with_name(f".{path.name}.lock")):
+                    _save(path, new)
         if new:
             took = f"{len(new)} results in {time.perf_counter() - began:.0f} s"
             print(f"[{number}/{len(instances)}] {env} {instance}: {took}", file=sys.stderr)

@@ -1,7 +1,6 @@
 """How a result becomes an entry of a results file."""
 
 import json
-import os
 import platform
 import re
 from functools import cache, lru_cache
@@ -15,6 +14,7 @@ import perishgym
 from perishgym.evaluation import Report, Simulation, evaluate
 from perishgym.evaluation.report import listable
 from perishgym.models.base import Model
+from perishgym.solvers import devices
 from perishgym.storage import FORMAT_VERSION, PathLike, write_text
 from perishgym.stored import Entry
 
@@ -26,7 +26,7 @@ def provenance() -> dict[str, str]:
     cpu, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     if info.exists() and (named := re.search(r"model name\s*: (.*)", info.read_text())):
         cpu = named[1]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = devices.cores()
     device = jax.devices()[0]
     accelerators = (
         "" if device.platform == "cpu" else f", {jax.device_count()} {device.device_kind}"

@@ -22,7 +22,13 @@ from perishgym.envs.unwrapping import model_of
 from perishgym.errors import InputError
 from perishgym.evaluation.actors import INVALID, Actor, actor_for, tabulate
 from perishgym.evaluation.exact import exact_value
-from perishgym.leaderboard.entries import provenance, release_compiled_code, reported, score, scoring
+from perishgym.leaderboard.entries import (
+    provenance,
+    release_compiled_code,
+    reported,
+    score,
+    scoring,
+)
 from perishgym.leaderboard.rows import Row, rows_for
 from perishgym.leaderboard.suites import select
 from perishgym.models.arrays import Array, State

@@ -1,5 +1,6 @@
 """How tables are divided over all visible devices, in this process and in others."""
 
+import os
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -12,6 +13,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from perishgym.models.arrays import Array
 
 _SMALL = 1024  # a table with fewer elements is copied to every device
+
+
+def cores() -> int:
+    """The processor cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
