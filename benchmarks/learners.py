@@ -1,7 +1,8 @@
 """Trains the learners on their target instances, and writes the tables of docs/agents.md.
 
 Results are kept in learners.jsonl, so a run resumes; delete the file to measure again. Runs that
-the leaderboard holds are taken from there. Name some sections to run only those.
+the leaderboard holds are taken from there. Name some sections to run only those. With
+--stored nothing is trained, and the table of targets shows the runs that exist.
 """
 
 import sys
@@ -45,6 +46,8 @@ def result(case, agent, seed, **options):
         ) == wanted:
             break
     else:
+        if "--stored" in sys.argv:
+            return None
         entry = building.compute(model, instance, agent, seed, **options) | {"options": options}
         write_entries(KEPT, [*kept(), entry])
         print(case, agent, seed, options, entry["value"], entry["cpu_seconds"], file=sys.stderr)
@@ -54,12 +57,15 @@ def result(case, agent, seed, **options):
 def targets():
     rows = []
     for agent, case, aim in TARGETS:
-        runs = [result(case, agent, seed) for seed in range(3)]
+        runs = list(filter(None, (result(case, agent, seed) for seed in range(3))))
+        if not runs:
+            rows.append([agent, case, "not measured", "", aim, ""])
+            continue
         shown = [percent_text(r["gap"], 3) or value_text(r["value"], r["interval"]) for r in runs]
-        middle = runs.index(sorted(runs, key=lambda run: run["value"])[1])
+        middle = runs.index(sorted(runs, key=lambda run: run["value"])[(len(runs) - 1) // 2])
         seconds = f"{median(run['cpu_seconds'] for run in runs):.0f}"
         rows.append([agent, case, shown[middle], ", ".join(shown), aim, seconds])
-    return Table(["agent", "instance", "median", "seeds 0, 1, 2", "aim", "CPU seconds"], rows)
+    return Table(["agent", "instance", "median", "each seed", "aim", "CPU seconds"], rows)
 
 
 def rewards():
@@ -93,7 +99,7 @@ def adp():
 
 if __name__ == "__main__":
     sections = {section.__name__: section for section in (targets, rewards, adp)}
-    for name in sys.argv[1:] or sections:
+    for name in ["targets"] if "--stored" in sys.argv else sys.argv[1:] or sections:
         table = sections[name]()
         print(table.text(), end="\n\n", flush=True)
         write_section("agents.md", name, table.markdown())

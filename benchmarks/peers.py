@@ -16,6 +16,20 @@ def timed(work):
     return time.perf_counter() - began
 
 
+def mdpax_seconds(solver, problem, **settings):
+    import jax
+
+    # Built before this switch, a problem stays in float32, where the stopping test is never met.
+    jax.config.update("jax_enable_x64", True)
+
+    def solve():
+        state = solver(problem(**settings), verbose=0).solve(max_iterations=100)
+        assert state.info.iteration < 100, "mdpax did not converge"
+        np.asarray(state.policy)
+
+    return timed(solve)
+
+
 def mdpax_lead_time():
     from mdpax.problems.perishable_inventory.de_moor_single_product import (
         DeMoorSingleProductPerishable as Problem,
@@ -23,7 +37,7 @@ def mdpax_lead_time():
     from mdpax.solvers.value_iteration import ValueIteration
 
     settings = {"max_useful_life": 4, "lead_time": 2, "issue_policy": "fifo", "wastage_cost": 7.0}
-    return timed(lambda: np.asarray(ValueIteration(Problem(**settings), verbose=0).solve().policy))
+    return mdpax_seconds(ValueIteration, Problem, **settings)
 
 
 def mdpax_substitution():
@@ -32,7 +46,7 @@ def mdpax_substitution():
     )
     from mdpax.solvers.relative_value_iteration import RelativeValueIteration
 
-    return timed(lambda: np.asarray(RelativeValueIteration(Problem(), verbose=0).solve().policy))
+    return mdpax_seconds(RelativeValueIteration, Problem)
 
 
 def dynaplex_problem(shortage_cost, lead_time):

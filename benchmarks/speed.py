@@ -21,7 +21,8 @@ def measure(python, script, *words, **variables):
     print(script, *words, file=sys.stderr, flush=True)
     command = [python, ROOT / "benchmarks" / script, *words]
     done = subprocess.run(command, stdout=subprocess.PIPE, env=os.environ | variables, check=True)
-    return json.loads(done.stdout.splitlines()[-1])
+    print(result := done.stdout.splitlines()[-1].decode(), file=sys.stderr)
+    return json.loads(result)
 
 
 def ours(function, *arguments, **variables):
@@ -176,7 +177,7 @@ def devices():
 
 def positions():
     rows = []
-    for limit in (20, 22, 24, 26, 28, 30):
+    for limit in (20, 22, 24, 26):
         found = [
             solved("Platelet", instance, max_position=limit) for instance in ("m8-exp1", "m8-exp2")
         ]

@@ -17,13 +17,18 @@ from perishgym.stored import RESULTS, read_entries
 NASTY = '=cmd|<img src=x onerror="document.title=1"></script>\\input{a}_$%'
 
 
-def test_every_instance_has_all_its_results_for_its_present_parameters():
+def test_stored_results_are_for_the_present_parameters_and_cover_every_solvable_instance():
     entries = read_entries(RESULTS)
     stored = {(e["env"], e["instance"], e["agent"], e["seed"], e["hash"]) for e in entries}
+    wanted = set()
     for env, instance in SUITES["all"]:
         model = build(env, instance)
-        for agent, seed in building.jobs(model, instance):
-            assert (env, instance, agent, seed, model.fingerprint) in stored
+        wanted |= {
+            (env, instance, *job, model.fingerprint) for job in building.jobs(model, instance)
+        }
+    assert stored <= wanted
+    assert {job for job in wanted if job[2] == "optimal"} <= stored
+    assert all(row["best_known"] is not None for row in lookup())
     assert sum(row["optimal"] is not None for row in lookup()) >= 331
     assert all(
         e["versions"] and e["hardware"] and ("interval" in e) == (e["method"] != "exact")

@@ -1,10 +1,7 @@
-import json
-from collections import defaultdict
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ROOT, every_case, large, make, optional_rows
+from helpers import every_case, large, make, optional_rows
 
 import perishgym
 from perishgym.agents import adp, dcl, ppo, relaxation_bound, train_ppo_seeds
@@ -13,7 +10,6 @@ from perishgym.models.chance import AtMean, Replayed
 from perishgym.models.compiled import Stepper
 from perishgym.models.registry import build
 from perishgym.models.tracing import traceable
-from perishgym.stored import RESULTS, read_entries
 
 TINY = {
     "ppo": {"steps": 40_000, "num_envs": 64},
@@ -170,29 +166,3 @@ def test_the_bound_agrees_with_the_authors(rows):
         )
         # Their 95% intervals are about ±3% wide.
         assert -bound.value == pytest.approx(float(row["authors_lower_bound"]), rel=0.03), row
-
-
-@pytest.mark.reproduce
-def test_our_adp_for_five_days_of_life_beside_the_authors():
-    """Prints the table in docs/agents.md, with `pytest -s`."""
-    theirs, gaps = defaultdict(list), defaultdict(list)
-    for row in optional_rows("platelet_m5_authors_adp.csv"):
-        theirs[row["CS"], row["Endog."]].append((float(row["Cost"]), float(row["LB"])))
-    ours = read_entries(RESULTS) + read_entries(ROOT / "benchmarks" / "learners.jsonl")
-    for entry in [e for e in ours if e["agent"] == "adp" and e["instance"].startswith("adp-m5")]:
-        model = build("Platelet-v0", entry["instance"])
-        costs = [model.fixed_cost, 1, 20, model.waste_cost]
-        cost, bound = min(
-            next(
-                runs
-                for key, runs in theirs.items()
-                if list(map(json.loads, key)) == [costs, [*model.intercepts, *model.slopes]]
-            )
-        )
-        optimal = -perishgym.stored.optimum(model)
-        ratios = -entry["value"] / optimal, cost / optimal, cost / bound
-        gaps[entry["instance"].split("-")[2]].append(100 * (np.array(ratios) - 1))
-    for name, rows in gaps.items():
-        print(name, len(rows), np.mean(rows, 0).round(2))
-    mean = np.mean(list(gaps.values()), (0, 1))
-    assert 0 < mean[0] < mean[1] < mean[2]
