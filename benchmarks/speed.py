@@ -38,16 +38,30 @@ def solved(family, instance, **keywords):
     return ours("solve", f"{family}-v0", {"instance": instance, **keywords})
 
 
+def solving(family, instance, name, function, target):
+    mine, theirs = solved(family, instance)["seconds"], peer(function)
+    work = f"solve {family} {instance}"
+    return [work, f"{mine:.2f} s", name, f"{theirs:.1f} s", theirs / mine, target]
+
+
+def ratios(rows):
+    rows = [
+        [*row[:4], f"{row[4]:.3g}", row[5], "met" if row[4] >= row[5] else "missed"] for row in rows
+    ]
+    return Table(["work", "perishgym", "peer", "its figure", "times as fast", "aim", ""], rows)
+
+
+def mdpax():
+    lead_time = solving("LeadTime", "m4-exp6", "mdpax 0.2.2", "mdpax_lead_time", 100)
+    return ratios(
+        [lead_time, solving("Substitution", "m2-exp1", "mdpax 0.2.2", "mdpax_substitution", 50)]
+    )
+
+
 def peers():
-    rows = []
-    for family, instance, name, function, target in [
-        ("LeadTime", "m4-exp6", "mdpax 0.2.2", "mdpax_lead_time", 100),
-        ("Substitution", "m2-exp1", "mdpax 0.2.2", "mdpax_substitution", 50),
-        ("LostSales", "poisson-p4-l6", "dynaplex 1.14 ExactSolver", "dynaplex_solve", 20),
-    ]:
-        mine, theirs = solved(family, instance)["seconds"], peer(function)
-        work = f"solve {family} {instance}"
-        rows.append([work, f"{mine:.2f} s", name, f"{theirs:.1f} s", theirs / mine, target])
+    rows = [
+        solving("LostSales", "poisson-p4-l6", "dynaplex 1.14 ExactSolver", "dynaplex_solve", 20)
+    ]
     for work, mine, name, theirs, target in [
         (
             "base-stock rollouts, LostSales poisson-p9-l4, 4,096 runs",
@@ -81,10 +95,7 @@ def peers():
                 target,
             ]
         )
-    rows = [
-        [*row[:4], f"{row[4]:.3g}", row[5], "met" if row[4] >= row[5] else "missed"] for row in rows
-    ]
-    return Table(["work", "perishgym", "peer", "its figure", "times as fast", "aim", ""], rows)
+    return ratios(rows)
 
 
 def large():
@@ -188,7 +199,7 @@ def positions():
     return Table(["max_position", "states", "m8-exp1", "m8-exp2", "seconds", "peak GB"], rows)
 
 
-SECTIONS = dict.fromkeys((peers, large, rollouts, growth, commands, positions), "speed.md")
+SECTIONS = dict.fromkeys((mdpax, peers, large, rollouts, growth, commands, positions), "speed.md")
 SECTIONS[devices] = "scaling.md"
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ The bounds hold for any V, so V may come from damped or cheaper sweeps.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -27,10 +27,10 @@ from perishgym.solvers.backups.base import Mode
 _DAMPING = 0.75
 _FULL_SWEEP_EVERY = 25
 _WORTH_RESTRICTING = 1_000_000  # states × actions
+_SMALL = 2_000_000  # states × actions
 _SETTLED_SWEEPS = 60
 
 
-@partial(jax.jit, static_argnames=("size", "start"))
 def _back_up(
     tables: Any, values: Array, policy: Array, knobs: Array, *, size: int, start: int
 ) -> tuple[Array, Array, Array]:
@@ -43,10 +43,20 @@ def _back_up(
     return values, policy, values[start]
 
 
-@jax.jit
 def _compare(old: Array, new: Array, weight: Array, offset: Array) -> tuple[Array, Array]:
     change = new - old
     return old + weight * change - offset, jnp.stack([change.min(), change.max()])
+
+
+@cache
+def _compiled(small: bool) -> tuple[Any, Any]:
+    """`_back_up` and `_compare`. A small solve is mostly compilation, so it gets XLA's older CPU
+    code generator, which is quicker but writes slower code."""
+    options = {}
+    if small and jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11):
+        options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+    compile_ = partial(jax.jit, compiler_options=options)
+    return compile_(_back_up, static_argnames=("size", "start")), compile_(_compare)
 
 
 class Bellman:
@@ -58,6 +68,8 @@ class Bellman:
         self.start = int(listing.rank(np, model.inventory(model.starts()[0])))
         with jax.enable_x64(True):
             self.tables = devices.place_tables(backup_for(model, brute_force).build(model))
+        pairs = self.size * model.periods * model.num_actions
+        self._back_up, self.compare = _compiled(pairs <= _SMALL)
         self.no_policy = devices.place(np.zeros(self.size, "int32"))
 
     @cached_property
@@ -74,13 +86,13 @@ class Bellman:
         """The values, the actions, and the value of an empty inventory."""
         policy = self.no_policy if policy is None else policy
         knobs = np.array([period, mode, self.model.discount], float)
-        return _back_up(self.tables, values, policy, knobs, size=self.size, start=self.start)
+        return self._back_up(self.tables, values, policy, knobs, size=self.size, start=self.start)
 
     def bytes_per_device(self) -> int:
         """What one device holds during a backup, as the compiler has planned it."""
         with jax.enable_x64(True):
             arguments = self.tables, self.zeros(), self.no_policy, np.zeros(3)
-            lowered = _back_up.lower(*arguments, size=self.size, start=self.start)
+            lowered = self._back_up.lower(*arguments, size=self.size, start=self.start)
             plan: Any = lowered.compile().memory_analysis()
         return int(
             plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
@@ -142,7 +154,7 @@ def iterate(
             empty[period], state.policies[period] = value, policy
         weight = _DAMPING if state.damped else 1.0
         # Values count only relative to each other; the offset keeps them small and precise.
-        state.values, change = _compare(state.values, values, weight, empty[0])
+        state.values, change = bellman.compare(state.values, values, weight, empty[0])
         lower, upper = _bounds(model, empty, *np.asarray(change)).tolist()
         state.sweeps += 1
         state.widths = [*state.widths[-5:], upper - lower]
