@@ -10,7 +10,6 @@ import subprocess
 import sys
 from functools import cache
 
-import numpy as np
 from sections import ROOT, write_section
 
 from perishgym.leaderboard import published
@@ -142,13 +141,8 @@ def rollouts():
 
 def growth():
     rows = []
-    for instance, keywords in [
-        ("m3-exp6", {}),
-        ("m4-exp6", {}),
-        ("m5-exp6", {}),
-        ("m5-exp6", {"shelf_life": 6}),
-    ]:
-        found = solved("LeadTime", instance, **keywords)
+    for life in (2, 3, 4, 5):
+        found = solved("LeadTime", f"m{life}-exp6")
         pairs = found["states"] * found["actions"]
         figures = (
             found["seconds"],
@@ -192,11 +186,11 @@ def positions():
         found = [
             solved("Platelet", instance, max_position=limit) for instance in ("m8-exp1", "m8-exp2")
         ]
-        cost = [f"{np.max([each[key] for each in found]):.1f}" for key in ("seconds", "gigabytes")]
+        cost = [f"{max(each['gigabytes'] for each in found):.1f}"]
         rows.append(
             [limit, f"{found[0]['states']:,}", *(f"{each['value']:.3f}" for each in found), *cost]
         )
-    return Table(["max_position", "states", "m8-exp1", "m8-exp2", "seconds", "peak GB"], rows)
+    return Table(["max_position", "states", "m8-exp1", "m8-exp2", "peak GB"], rows)
 
 
 SECTIONS = dict.fromkeys((mdpax, peers, large, rollouts, growth, commands, positions), "speed.md")

@@ -23,9 +23,8 @@ def test_stored_results_are_for_the_present_parameters_and_cover_every_solvable_
     wanted = set()
     for env, instance in SUITES["all"]:
         model = build(env, instance)
-        wanted |= {
-            (env, instance, *job, model.fingerprint) for job in building.jobs(model, instance)
-        }
+        jobs = building.jobs(model, instance)
+        wanted |= {(env, instance, *job, model.fingerprint) for job in jobs}
     assert stored <= wanted
     assert {job for job in wanted if job[2] == "optimal"} <= stored
     assert all(row["best_known"] is not None for row in lookup())
