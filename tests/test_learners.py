@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import every_case, large, make, optional_rows
+from helpers import CASES, large, make, optional_rows
 
 import perishgym
 from perishgym.agents import adp, dcl, ppo, relaxation_bound, train_ppo_seeds
@@ -58,8 +58,14 @@ def test_ppo_beats_base_stock_with_several_seeds_in_one_call():
     assert (policies[0].weights["Dense_0/kernel"] != policies[1].weights["Dense_0/kernel"]).any()
 
 
-@every_case
-@pytest.mark.parametrize("agent", ["ppo", "dcl"])
+@pytest.mark.parametrize(
+    ("name", "keywords", "agent"),
+    [  # each case trains one of the two here, and the other in `make reproduce`
+        (*case, agent) if (i + j) % 2 else large(*case, agent)
+        for i, case in enumerate(CASES)
+        for j, agent in enumerate(["ppo", "dcl"])
+    ],
+)
 def test_a_learner_trains_on_every_family_and_loads_as_it_was_saved(
     name, keywords, agent, tmp_path
 ):
@@ -136,7 +142,8 @@ def test_the_non_perishable_value_is_that_of_a_life_too_long_to_matter():
 
 
 @pytest.mark.parametrize(
-    "options", [{"basis": 1}, {"basis": 2}, {"basis": 3}, {"basis": 4}, {"expectation": "sampled"}]
+    "options",
+    [{"basis": 1}, {"basis": 2}, {"basis": 3}, {"basis": 4}, large({"expectation": "sampled"})],
 )
 def test_adp_improves_on_myopic(options, tmp_path):
     env = make("Platelet-v0", instance="adp-m3-pos2-k100-w5")

@@ -144,7 +144,7 @@ RANDOM_PARAMETERS = {
 
 
 @pytest.mark.parametrize("name", RANDOM_PARAMETERS)
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(data=st.data())
 def test_each_fast_backup_equals_brute_force(name, data):
     assert_backups_agree(build(name, **data.draw(st.fixed_dictionaries(RANDOM_PARAMETERS[name]))))

@@ -61,6 +61,18 @@ def _join_processes(coordinator: str | None, count: int | None, index: int | Non
         jax.distributed.initialize(coordinator, count, index, coordinator_bind_address=coordinator)
 
 
+def _quieten_orbax() -> None:
+    """A failed save is raised, and gets one message. Orbax also logs it, and its other writes then
+    report to an event loop that has closed."""
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
+
+    def report(problem: Any) -> None:
+        if "Event loop is closed" not in str(problem.exc_value):
+            sys.__unraisablehook__(problem)
+
+    sys.unraisablehook = report
+
+
 @app.command()
 def solve(
     env: Env,
@@ -86,7 +98,8 @@ def solve(
     if out:
         check_writable(out, *shared.input_files(env, sets))
     _join_processes(coordinator, num_processes, process_id)
-    logging.getLogger("absl").setLevel(logging.CRITICAL)  # Orbax logs what it then raises anyway
+    if checkpoint:
+        _quieten_orbax()
     import jax
 
     from perishgym import solvers
