@@ -27,7 +27,6 @@ def todays_state(
     policy: Policy, period: int | None, stock: list[float], in_transit: list[float]
 ) -> State:
     model = policy.model
-    products = model.products(model.starts()[0])
     names = entry_names(model)
     due = [name for name in names if "arrives" in name or "transit" in name]
     held = [name for name in names if name not in due]
@@ -41,7 +40,7 @@ def todays_state(
         raise InputError(f"This policy needs {option}.")
     state = [0.0] * len(model.highs)
     places, queues = model.products(tuple(range(len(state)))), (iter(in_transit), iter(stock))
-    for product in places[: len(products)]:
+    for product in places:
         for indices, queue in zip(product, queues, strict=True):
             for index in indices:
                 state[index] = next(queue)
