@@ -59,7 +59,11 @@ def test_farringtons_optimal_policies(name, heuristic, row):
 
 @pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases()))
 def test_farringtons_heuristics(name, heuristic, row):
-    env = make(name, instance=row["instance"])
+    # This row's figures are those of orders not cut to the instance's limits; see docs/papers.md.
+    uncut = (
+        {"max_order": (21, 9)} if (name, row["instance"]) == ("Substitution-v0", "m3-exp4") else {}
+    )
+    env = make(name, instance=row["instance"], **uncut)
     their_policy = perishgym.train(env, heuristic, **published_parameters(row))
     assert_matches(perishgym.simulate(env, their_policy), row, "heuristic")
     # Tuned for the protocol, or by default for the value, a rule matches his on that measure.
