@@ -1,5 +1,6 @@
 """The Gymnasium vector environment: one compiled step for the whole batch, NumPy out."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -24,46 +25,59 @@ _NO_LIMIT = 2**31 - 1
 _MODES = {"NextStep": AutoresetMode.NEXT_STEP, "SameStep": AutoresetMode.SAME_STEP}
 
 
+class _Rows:
+    """Where everything lies in the one array of 32-bit rows that a step takes and returns.
+
+    A step is mostly overhead for each array that crosses between the host and XLA.
+    """
+
+    TIME, ENDING, ROOM, REWARD = range(4)  # the time is −1 where the next step only resets
+    TERMINATED, TRUNCATED = 1, 2  # the bits of the ending
+
+    def __init__(self, model: Model, same_step: bool):
+        self.same_step, size = same_step, len(model.highs)
+        self.state = slice(4, 4 + size)
+        self.reached = slice(4 + size, 4 + 2 * size) if same_step else self.state
+        self.info: dict[str, Any] = {}
+        row = self.reached.stop
+        for name, value in model.step(np, model.starts()[0], 0, AtMean(np, model.chances))[
+            2
+        ].items():
+            self.info[name] = slice(row, row + len(value)) if isinstance(value, tuple) else row
+            row += len(value) if isinstance(value, tuple) else 1
+        self.count = row
+
+
 def _step(
     model: Model,
-    same_step: bool,
+    at: _Rows,
     limit: int,
     history: Array,
     keys: Array,
-    carry: Any,
+    clock: Array,
+    rows: Array,
     orders: Array,
-) -> tuple[Any, Array]:
-    """Returns one array of rows, which crosses to the host much faster than many arrays would:
-    reward, terminated, truncated, the state shown, the state reached, and `info`."""
-    clock, time, state = carry
+) -> tuple[Array, Array]:
+    time, state = rows[at.TIME], tuple(rows[at.state].view(model.state_dtype))
     stepper, resetting = Stepper(model), time < 0
     demand = None if history is None else jnp.asarray(history)[time % len(history)]
     action = interface.to_action(model, orders)
     after, reward, info = stepper.step(state, action, stepper.draw(keys, clock, demand))
-    terminated, truncated = model.ended(after) & ~resetting, (time + 1 >= limit) & ~resetting
-    done = terminated | truncated
-    restart = done if same_step else resetting
+    ending = at.TERMINATED * model.ended(after) + at.TRUNCATED * (time + 1 >= limit)
+    ending = jnp.where(resetting, 0, ending).astype("int32")
+    restart = ending > 0 if at.same_step else resetting
     shown = select(restart, stepper.start(keys, clock + 1), after)
-    time = jnp.where(restart, 0, jnp.where(done, -1, time + 1))
+    time = jnp.where(restart, 0, jnp.where(ending > 0, -1, time + 1))
+    room = jnp.full_like(time, model.room(jnp, shown))
     reward, *flows = (jnp.where(resetting, 0, value.T) for value in (reward, *info.values()))
-    rows = reward, terminated, truncated, *shown, *after, *flows
-    return (clock + 1, time, shown), jnp.vstack(rows, dtype="float32")
+    rows = time, ending, room, reward, *shown, *(after if at.same_step else ()), *flows
+    return clock + 1, jnp.vstack([row.view("int32") for row in rows])
 
 
-def _info_rows(model: Model) -> dict[str, Any]:
-    """Where each key of `info` lies among the rows that `_step` returns."""
-    places: dict[str, Any] = {}
-    row = 3 + 2 * len(model.highs)
-    for name, value in model.step(np, model.starts()[0], 0, AtMean(np, model.chances))[2].items():
-        places[name] = slice(row, row + len(value)) if isinstance(value, tuple) else row
-        row += len(value) if isinstance(value, tuple) else 1
-    return places
-
-
-def _with_masks(info: Info, present: Array) -> Info:
-    masks = np.empty((len(info), len(present)), bool)
+def _masks(names: Collection[str], present: Array) -> Info:
+    masks = np.empty((len(names), len(present)), bool)
     masks[:] = present
-    return info | {f"_{name}": mask for name, mask in zip(info, masks, strict=True)}
+    return {f"_{name}": mask for name, mask in zip(names, masks, strict=True)}
 
 
 class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
@@ -105,8 +119,8 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         limit = fields.whole(1, _NO_LIMIT)("max_episode_steps", limit)
         limit = limit if self.history is None else min(limit, len(self.history))
         self.same_step = mode == AutoresetMode.SAME_STEP
-        self._traced, self._places = traceable(model), _info_rows(model)
-        self._step = jax.jit(partial(_step, self._traced, self.same_step, limit, self.history))
+        self._traced, self._rows = traceable(model), _Rows(model, self.same_step)
+        self._step = jax.jit(partial(_step, self._traced, self._rows, limit, self.history))
         self._masks = interface.masks_by_room(model) if interface.has_limit(model) else None
         self._carry: Any = None
 
@@ -114,9 +128,8 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         """True for each order that no limit cuts."""
         return interface.action_mask(np, self.model, self.state, (self.num_envs,))
 
-    def _observed(self, info: Info) -> tuple[Array, Info]:
+    def _observed(self, info: Info, room: Array) -> tuple[Array, Info]:
         if self._masks is not None:
-            room = np.asarray(self.model.room(np, self.state), np.intp)
             info["action_mask"] = self._masks.take(room, 0)
             info["_action_mask"] = np.ones(self.num_envs, bool)
         return stack(np, self.state, (self.num_envs,)), info
@@ -136,28 +149,37 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         self.state = tuple(np.full(count, entry, self.model.state_dtype) for entry in first)
         self.reached, self.resetting = self.state, np.zeros(count, bool)
         self._keys = jax.device_put(keys)
-        self._carry = jax.device_put((np.int32(0), np.zeros(count, "int32"), self.state))
-        return self._observed({})
+        rows = np.zeros((self._rows.count, count), "int32")
+        rows[self._rows.state] = np.array(self.state).view("int32")
+        self._carry = jax.device_put((np.int32(0), rows))
+        return self._observed({}, np.full(count, self.model.room(np, self.state), int))
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         if self._carry is None:
             raise InputError("Call reset before step.")
         orders = interface.check_actions(self.single_action_space, actions, (self.num_envs,))
-        self._carry, output = self._step(self._keys, self._carry, orders)
-        rows, size = np.array(output), len(self.state)
-        self.state, self.reached = tuple(rows[3 : 3 + size]), tuple(rows[3 + size : 3 + 2 * size])
-        reward, terminated, truncated = rows[0].astype(float), rows[1] > 0, rows[2] > 0
-        flows = {name: rows[place].T for name, place in self._places.items()}
-        info, done = _with_masks(flows, ~self.resetting), terminated | truncated
+        self._carry, at = self._step(self._keys, *self._carry, orders), self._rows
+        masks = _masks(at.info, ~self.resetting)  # while XLA works
+        rows = np.array(self._carry[1])
+        floats, states, ending = (
+            rows.view("float32"),
+            rows.view(self.model.state_dtype),
+            rows[at.ENDING],
+        )
+        self.state, self.reached = tuple(states[at.state]), tuple(states[at.reached])
+        flows = {name: floats[place].T for name, place in at.info.items()}
+        info, done = flows | masks, ending > 0
         if not self.same_step:
             self.resetting = done
         elif done.any():
-            final_obs = stack(np, self.reached, done.shape)
-            info |= _with_masks(
-                {"final_obs": final_obs, "final_info": _with_masks(flows, done)}, done
-            )
-        observation, info = self._observed(info)
-        return observation, reward, terminated, truncated, info
+            final = {
+                "final_obs": stack(np, self.reached, done.shape),
+                "final_info": flows | _masks(flows, done),
+            }
+            info |= final | _masks(final, done)
+        observation, info = self._observed(info, rows[at.ROOM])
+        terminated, truncated = ending & at.TERMINATED > 0, ending >= at.TRUNCATED
+        return observation, floats[at.REWARD].astype(float), terminated, truncated, info
 
     def render(self) -> Any:
         if self.render_mode is None:
