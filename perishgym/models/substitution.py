@@ -92,12 +92,10 @@ class Substitution(Model):
         return sum(revenue) - sum(paid), flows | free | {"revenue": revenue, "order_cost": paid}
 
     def demand_for_a(self, xp: Namespace) -> Array:
-        """`[stock of B, units]`: the distribution of A's own and substituted demand."""
-        a, b = self.chances["demand_a"], self.chances["demand_b"]
-        stock_b = np.arange(self.shelf_life * self.max_order[1] + 1)
-        unmet = np.maximum(np.arange(len(b))[None] - stock_b[:, None], 0)
-        switching = xp.einsum("d,tds->ts", b, self.chances["substitution"][unmet])
-        return switching @ xp.stack([xp.pad(a, (s, len(b) - 1 - s)) for s in range(len(b))])
+        """`[unmet customers of B, units]`: the distribution of A's own and substituted demand."""
+        a, switching = self.chances["demand_a"], self.chances["substitution"]
+        most = len(switching) - 1
+        return switching @ xp.stack([xp.pad(a, (s, most - s)) for s in range(most + 1)])
 
     @property
     def quick_expectation(self) -> bool:
@@ -105,8 +103,10 @@ class Substitution(Model):
 
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         most_a, most_b = (self.shelf_life * most for most in self.max_order)
-        left_a = demand.left_over(xp, self.demand_for_a(xp), most_a)
-        left_b = demand.left_over(xp, self.chances["demand_b"], most_b)
+        law_b = self.chances["demand_b"]
+        unmet_b = np.maximum(np.arange(len(law_b))[None] - np.arange(most_b + 1)[:, None], 0)
+        left_a = law_b @ demand.left_over(xp, self.demand_for_a(xp), most_a)[unmet_b]
+        left_b = demand.left_over(xp, law_b, most_b)
 
         def expected(state: State, action: Array) -> Array:
             a, b = (as_index(xp, product.position) for product in self.products(state))

@@ -51,10 +51,14 @@ def _compare(old: Array, new: Array, weight: Array, offset: Array) -> tuple[Arra
 @cache
 def _compiled(small: bool) -> tuple[Any, Any]:
     """`_back_up` and `_compare`. A small solve is mostly compilation, so it gets XLA's older CPU
-    code generator, which is quicker but writes slower code."""
+    code generator and fewer optimisations."""
     options = {}
     if small and jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11):
-        options = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 2}
+        options = {
+            "xla_cpu_use_fusion_emitters": False,
+            "xla_cpu_parallel_codegen_split_count": 2,
+            "xla_backend_optimization_level": 1,
+        }
     compile_ = partial(jax.jit, compiler_options=options)
     return compile_(_back_up, static_argnames=("size", "start")), compile_(_compare)
 

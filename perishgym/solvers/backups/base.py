@@ -8,13 +8,13 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from perishgym.models.arrays import Array
 
 T = TypeVar("T")
 
 _TIE = 1e-13  # an order must beat a smaller one by more than rounding error
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Mode(IntEnum):
@@ -59,26 +59,24 @@ def maximise(
 
     `action_value` gives −inf where an action is not allowed.
     """
-    every = jnp.ones(math.prod(sizes), bool)
+    count = math.prod(sizes)
+    wanted = jnp.zeros(count, bool).at[policy].set(True, **IN_BOUNDS).reshape(sizes)
+    for axis, size in enumerate(sizes):
+        padded = jnp.pad(wanted, [(int(i == axis),) * 2 for i in range(len(sizes))])
+        lower, higher = (jax.lax.slice_in_dim(padded, k, k + size, axis=axis) for k in (0, 2))
+        wanted |= (lower | higher) & (mode == Mode.NEARBY)
+    wanted = jnp.append(wanted | (mode == Mode.ALL), True)  # `count` ends the loop
 
-    def near_policy() -> Array:
-        near = (~every).at[policy.ravel()].set(True).reshape(sizes)
-        for axis, size in enumerate(sizes):
-            lower, higher = (np.clip(np.arange(size) + step, 0, size - 1) for step in (-1, 1))
-            near |= (near.take(lower, axis) | near.take(higher, axis)) & (mode == Mode.NEARBY)
-        return near.ravel()
+    def first_wanted(least: Array) -> Array:
+        return jax.lax.argmax(wanted & (jax.lax.iota("int32", count + 1) >= least), 0, "int32")
 
-    wanted = jax.lax.cond(mode == Mode.ALL, lambda: every, near_policy)
-
-    def consider(action: Array, best: Array, chosen: Array) -> tuple[Array, Array]:
+    def consider(carry: Any) -> Any:
+        action, best, chosen = carry
         value = action_value(action)
         better = jnp.where(mode == Mode.FIXED, policy == action, value - _TIE * abs(value) > best)
-        return jnp.where(better, value, best), jnp.where(better, action.astype("int32"), chosen)
+        best, chosen = jnp.where(better, value, best), jnp.where(better, action, chosen)
+        return first_wanted(action + 1), best, chosen
 
-    def next_wanted(carry: Any) -> Any:
-        action = carry[0].argmax()
-        return carry[0].at[action].set(False), *consider(action, *carry[1:])
-
-    start = wanted, jnp.full_like(policy, -jnp.inf, "float64"), jnp.zeros_like(policy)
-    _, best, chosen = jax.lax.while_loop(lambda carry: carry[0].any(), next_wanted, start)
+    start = first_wanted(0), jnp.full_like(policy, -jnp.inf, "float64"), jnp.zeros_like(policy)
+    _, best, chosen = jax.lax.while_loop(lambda carry: carry[0] < count, consider, start)
     return best, chosen

@@ -20,7 +20,7 @@ from perishgym.models import demand, stock
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
 from perishgym.models.shelf import ShelfModel
-from perishgym.solvers.backups.base import pytree, static
+from perishgym.solvers.backups.base import IN_BOUNDS, pytree, static
 from perishgym.solvers.devices import divide
 
 Stages = tuple[tuple[int, int, int], ...]
@@ -30,7 +30,7 @@ _WORTH_A_LOOP = 20_000  # on a shorter prefix, compiling another loop costs more
 
 
 def look_up(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return table.at[index].get(**IN_BOUNDS)
 
 
 def plan_stages(lengths: Sequence[int], first: int = 0) -> Stages:

@@ -2,8 +2,8 @@
 
 FIFO demand moves a stock along a path of at most a few dozen stocks, so the mean over demand
 is a small matrix product: `[size of the oldest cohort, step]` times the values on the path.
-Apply A's, then B's. Where B sells out, A's demand depends on B's total, and a correction with
-B's aged stock empty accounts for that. Each aged stock of A is one block, which fits the cache.
+Apply A's, then B's. B's path goes on past the empty stock, with a step for each customer who
+finds none and may take A. Each aged stock of A is one block, which fits the cache.
 """
 
 from typing import Any, Self
@@ -20,10 +20,10 @@ from perishgym.solvers.backups.operators import issue_one, look_up
 from perishgym.solvers.devices import divide
 
 
-def _paths(aged: Listing, longest: int) -> Array:
+def _paths(aged: Listing, steps: int) -> Array:
     """`[step, stock]`: the stock after that many units are issued."""
     issued, paths = issue_one(aged, 0, "fifo"), [np.arange(aged.size, dtype="int32")]
-    for _ in range(min(sum(aged.caps), longest)):
+    while len(paths) < steps:
         paths.append(issued[paths[-1]])
     return np.array(paths)
 
@@ -37,10 +37,10 @@ def _step_chances(law: Array, most: int, steps: int) -> Array:
 @pytree
 class SubstitutionBackup(Backup):
     paths_a: Array
-    paths_b: Array
+    paths_b: Array  # past B's stocks come the numbers of its unmet customers, from 1
     chances_a: Array
     chances_b: Array
-    correction: Array  # [total of B, oldest of A, step]
+    chances_with_unmet: Array  # [unmet customers of B, oldest of A, step]
     total_a: Array  # [oldest, aged]
     total_b: Array
     revenue: Array  # [total of B, total of A]
@@ -50,21 +50,22 @@ class SubstitutionBackup(Backup):
     def build(cls, model: Substitution) -> Self:
         most, life = model.max_order, model.shelf_life
         aged = [Listing((cap,) * (life - 1)) for cap in most]
-        laws = model.chances["demand_a"], model.chances["demand_b"], model.demand_for_a(np)
-        paths_a, paths_b = _paths(aged[0], laws[2].shape[1]), _paths(aged[1], len(laws[1]))
-        chances_a = _step_chances(laws[0], most[0], len(paths_a))
         total_a, total_b = (
             np.arange(cap + 1, dtype="int32")[:, None] + sum(stocks.vectors())
             for cap, stocks in zip(most, aged, strict=True)
         )
+        law_a, law_b = model.demand_for_a(np), model.chances["demand_b"]
+        steps_a, steps_b = min(sum(aged[0].caps) + 1, law_a.shape[1]), len(law_b)
+        chances_a = _step_chances(law_a, most[0], steps_a)
+        unmet = np.arange(steps_b, dtype="int32")[:, None] - total_b[0]
         reward, rest = model.expected_reward(np), (0,) * (life - 1)
         b, a = np.ogrid[: life * most[1] + 1, : life * most[0] + 1]
         return cls(
-            paths_a,
-            paths_b,
-            chances_a,
-            _step_chances(laws[1], most[1], len(paths_b)),
-            _step_chances(laws[2], most[0], len(paths_a)) - chances_a,
+            _paths(aged[0], steps_a),
+            np.where(unmet > 0, aged[1].size - 1 + unmet, _paths(aged[1], steps_b)),
+            chances_a[0],
+            _step_chances(law_b, most[1], steps_b),
+            chances_a[1:],
             total_a,
             total_b,
             reward((a, *rest, b, *rest), 0),
@@ -80,20 +81,22 @@ class SubstitutionBackup(Backup):
         # Next period's freshest cohorts are today's orders.
         future = future.reshape(aged_b, size_b, aged_a, size_a).transpose(3, 1, 2, 0)
         future = divide(future).reshape(size_a * size_b, aged_a, aged_b)
-        blocks = policy.reshape(size_b, aged_b, size_a, aged_a).transpose(3, 0, 1, 2)
+        # Two axes a block, since XLA does not vectorise a short last one.
+        blocks = policy.reshape(size_b, aged_b * size_a, aged_a).transpose(2, 0, 1)
 
         def solve_block(block: Any) -> Any:
             path, total_a, policy = block
 
             def action_value(action: Array) -> Array:
-                on_path = look_up(future, (action, path))
-                after_a = (self.chances_a @ on_path).T
-                both = jnp.tensordot(self.chances_b, divide(look_up(after_a, self.paths_b), 1), 1)
-                sold_out = self.correction @ on_path[:, 0] - self.costs[action]
-                return divide(both + look_up(sold_out, self.total_b), 1)
+                on_path = look_up(future, (action, path)) - self.costs[action]
+                in_stock = (self.chances_a @ on_path).T
+                sold_out = self.chances_with_unmet @ on_path[:, 0]
+                after_a = look_up(jnp.concatenate([in_stock, sold_out]), self.paths_b)
+                return divide(self.chances_b @ divide(after_a, 1).reshape(len(after_a), -1))
 
             values, policy = maximise(action_value, (size_a, size_b), policy, mode)
-            return values + look_up(self.revenue[:, total_a], self.total_b), policy
+            revenue = look_up(self.revenue[:, total_a], self.total_b)
+            return values + revenue.reshape(size_b, -1), policy
 
-        solved = jax.lax.map(solve_block, (self.paths_a.T, self.total_a.T, divide(blocks, 2)))
-        return tuple(divide(table, 2).transpose(1, 2, 3, 0).ravel() for table in solved)
+        solved = jax.lax.map(solve_block, (self.paths_a.T, self.total_a.T, divide(blocks)))
+        return tuple(divide(table).transpose(1, 2, 0).ravel() for table in solved)
