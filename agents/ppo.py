@@ -107,6 +107,17 @@ def advantages(
     return jax.lax.scan(back, jnp.zeros_like(surprise[0]), (surprise, done), reverse=True)[1]
 
 
+def _strayed(model: Model, state: State) -> Array:
+    """Whether an unbounded entry has left its usual range. Without a cut there, an early policy
+    piles up stock, learns never to order, and then drowns in backorders."""
+    if model.widened() is None:
+        return False
+    outside = [
+        (x < low) | (x > high) for x, low, high in zip(state, *model.usual_range, strict=True)
+    ]
+    return jnp.any(jnp.stack(outside), 0)
+
+
 def _over_devices(array: Array, axis: int = 0) -> Array:
     if jax.local_device_count() == 1:
         return array
@@ -153,7 +164,7 @@ class Trainer:
             action = model.join_orders(tuple(drawn)).astype("int32")
             after, reward, _ = stepper.step(state, action, draw)
             terminated = jnp.broadcast_to(model.ended(after), count)
-            done = terminated | (time + 1 >= settings.episode_steps)
+            done = terminated | (time + 1 >= settings.episode_steps) | _strayed(model, after)
             chosen = seen, room, action, networks.log_probability(model, logits, action)
             now = select(done, (stepper.start(keys, clock), 0 * time), (after, time + 1))
             return now, (chosen, after, reward, terminated, done)

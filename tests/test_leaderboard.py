@@ -62,6 +62,12 @@ def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path):
         assert f"{agent}: {key} is stored as" in cli("leaderboard", "verify", "r.jsonl", status=1)
 
 
+def test_one_instance_is_shown_with_the_published_figures_apart(cli):
+    ours, theirs = cli("leaderboard", "LostSales-v0", "--instance", "poisson-p4-l2").split("\n\n")
+    assert re.search(r"optimal +-4\.3953 ", ours)
+    assert re.search(r"optimal +-4\.40 +value +Zipkin", theirs)
+
+
 def test_build_resumes(cli):
     words = (
         "leaderboard",

@@ -45,6 +45,12 @@ def test_ppo_orders_for_a_day_beyond_its_time_limit():
     assert perishgym.train(env, "ppo", steps=400_000, episode_steps=2)([2]) == 2
 
 
+def test_ppo_does_not_drift_into_endless_backorders():
+    env = make("RandomLeadTime-v0")
+    policy = perishgym.train(env, "ppo", steps=800_000)
+    assert perishgym.evaluate(env, policy, runs=2).value > -1.08  # the best base-stock's
+
+
 def test_ppo_beats_base_stock_with_several_seeds_in_one_call():
     env = make("LeadTime-v0")
     policies = train_ppo_seeds(env, [0, 1], steps=500_000, curve=True)

@@ -45,11 +45,13 @@ def test_four_devices_give_the_same_solutions_and_simulations(tmp_path):
         "LeadTime-v0": {"instance": "m3-exp2"}
     }  # 1,331 states, which 4 does not divide
     code = f"""
-import gymnasium, jax, json, perishgym
+import contextlib, gymnasium, jax, json, perishgym
 assert jax.device_count() == 4
 for name, keywords in {cases!r}.items():
     solution = perishgym.solve(gymnasium.make("perishgym/" + name, **keywords))
     solution.save({str(tmp_path)!r} + "/" + name)
+with contextlib.suppress(perishgym.ConvergenceError):
+    perishgym.solve("LeadTime-v0", checkpoint={str(tmp_path / "half")!r}, max_iterations=1)
 runs = perishgym.simulate("LeadTime-v0", perishgym.solve("LeadTime-v0"), runs=999)
 learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000)
 print(json.dumps([runs.mean, learnt.weights["Dense_2/bias"].tolist()]))
@@ -57,7 +59,10 @@ print(json.dumps([runs.mean, learnt.weights["Dense_2/bias"].tolist()]))
     mean, bias = run_on(4, code)
     for name, keywords in cases.items():
         assert_same(perishgym.load(tmp_path / name), perishgym.solve(make(name, **keywords)))
-    here = perishgym.simulate("LeadTime-v0", perishgym.solve("LeadTime-v0"), runs=999)
+    assert list(tmp_path.glob("half/sweep-*"))
+    resumed = perishgym.solve("LeadTime-v0", checkpoint=tmp_path / "half")
+    assert_same(resumed, perishgym.solve("LeadTime-v0"))
+    here = perishgym.simulate("LeadTime-v0", resumed, runs=999)
     assert mean == pytest.approx(here.mean, rel=1e-6)
     learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000)
     assert bias == pytest.approx(learnt.weights["Dense_2/bias"], rel=0.02, abs=1e-5)

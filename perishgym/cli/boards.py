@@ -28,7 +28,7 @@ def leaderboard(
     latex: Annotated[bool, Option("--latex", help="Print every result as LaTeX.")] = False,
     html: Annotated[Path | None, Option(help="Write one page that works offline.")] = None,
 ) -> None:
-    """Show the stored optima and baselines. With --instance, show every agent."""
+    """Show the stored optima and baselines. With --instance: every agent, and published figures."""
     from perishgym.leaderboard import exports
     from perishgym.leaderboard.rows import rows_for
     from perishgym.leaderboard.suites import select
@@ -48,9 +48,9 @@ def leaderboard(
         table = exports.details(rows, plain_numbers=csv)
         print(table.csv() if csv else table.markdown() if markdown else table.latex(), end="")
     elif as_json or not html:
-        show(
-            as_json, rows, (exports.details if instance or extra else exports.overview)(rows).text()
-        )
+        tables = [(exports.details if instance or extra else exports.overview)(rows)]
+        tables += [exports.published(rows)] if instance else []
+        show(as_json, rows, "\n\n".join(table.text() for table in tables if table.rows))
 
 
 @app.command("leaderboard build")

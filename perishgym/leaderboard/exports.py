@@ -61,6 +61,16 @@ def details(rows: list[Row], plain_numbers: bool = False) -> Table:
     return Table(header, lines)
 
 
+def published(rows: list[Row]) -> Table:
+    """One line for each figure that a paper gives."""
+    lines = [
+        [row["instance"], f["agent"], f"{f['value']:.{f['decimals']}f}", f["measure"], f["source"]]
+        for row in rows
+        for f in row["published"]
+    ]
+    return Table(["instance", "agent", "published", "measure", "source"], lines)
+
+
 def page(rows: list[Row]) -> str:
     def cells(agent: Row) -> Row:
         kept = {key: agent[key] for key in ("name", "gap_percent", "method", "command")}
