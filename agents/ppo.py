@@ -216,8 +216,9 @@ class Trainer:
         (layers, optimiser), _ = jax.lax.scan(descend, (carry.layers, carry.optimiser), order)
         return carry._replace(layers=layers, optimiser=optimiser, key=key)
 
-    def train(self, carry: Carry, first: int, end: int) -> Carry:
-        stepper = Stepper(self.model, self.settings.expected_rewards)
+    def train(self, carry: Carry, model: Model, first: int, end: int) -> Carry:
+        """`model` is an argument, since its tables as constants would slow compilation."""
+        stepper = Stepper(model, self.settings.expected_rewards)
 
         def one_update(update: Array, carry: Carry) -> Carry:
             return self.improve(*self.collect(stepper, carry, update), update)
@@ -249,12 +250,12 @@ def _fit_seeds(
 
     carry, train = (
         over_seeds(trainer.start)(np.array(seeds, "uint32")),
-        over_seeds(trainer.train, None, None),
+        over_seeds(trainer.train, None, None, None),
     )
     marks = np.unique(np.linspace(0, settings.updates, 4 * _SNAPSHOTS + 1).astype(int)).tolist()
     with show_progress(f"Training {agent}", progress) as advance:
         for count, (first, end) in enumerate(pairwise(marks), 1):
-            carry = train(carry, first, end)
+            carry = train(carry, trainer.model, first, end)
             steps = end * settings.num_envs * settings.rollout_steps
             advance(
                 end / settings.updates,

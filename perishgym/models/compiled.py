@@ -10,7 +10,8 @@ import numpy as np
 
 from perishgym.models.arrays import Array, Info, State, stack
 from perishgym.models.base import Model
-from perishgym.models.chance import Draw, Replayed, Sampled, survival_tables
+from perishgym.models.chance import Draw, Replayed, Sampled
+from perishgym.models.demand import survival
 
 
 def run_keys(seed: int | np.random.Generator, runs: int) -> Array:
@@ -44,13 +45,20 @@ def hashed_uniforms(keys: Array, time: Array) -> Callable[[int | None], Array]:
     return uniform
 
 
+def _survival(table: Array) -> Array:
+    if isinstance(table, jax.core.Tracer):
+        return survival(jnp, table)
+    # Given a constant, XLA would fold this sum itself, which takes it many seconds.
+    return jnp.asarray(survival(np, np.asarray(table)))
+
+
 class Stepper:
     """A model with its look-up tables. Make it outside the loop over periods."""
 
     def __init__(self, model: Model, expected: bool = False):
         """With `expected`, rewards are their means, where the model has a quick formula."""
+        self._tails = {name: _survival(table) for name, table in model.chances.items()}
         self.model = model = jax.tree.map(jnp.asarray, model)
-        self._tails = survival_tables(jnp, model.chances)
         self._mean = model.expected_reward(jnp) if expected and model.quick_expectation else None
 
     def draw(self, keys: Array, time: Array, demand: Array = None) -> Draw:
