@@ -42,7 +42,7 @@ class Settings:
     minibatches: int = setting(8, whole(1, 10**4))
     widths: Sequence[int] = setting((64, 64), listed(whole(1, 4096), 1, 10))
     learning_rate: float = setting(3e-3, real(0, 1, above=True))
-    entropy: float = setting(0.03, real(0, 10))
+    entropy: float = setting(0.05, real(0, 10))
     clip: float = setting(0.2, real(0, 10, above=True))
     discount: float = setting(None, optional(fields.DISCOUNT))
     gae_lambda: float = setting(None, optional(real(0, 1)))
@@ -51,10 +51,11 @@ class Settings:
     curve: bool = setting(False, flag)
 
     def scale_to(self, model: Model) -> None:
-        # An order's effects last for about the lead time and the shelf life.
+        # An order's effects last for about the lead time and the shelf life. Even so, a discount
+        # of 0.95 already favours ordering too little, by up to 1% of the value.
         lead = getattr(model, "load", model.lead_time)
         memory = lead + getattr(model, "shelf_life", 2)
-        self.discount = self.discount or min(model.discount, 1 - 1 / max(20, 4 * memory))
+        self.discount = self.discount or min(model.discount, 1 - 1 / max(100, 4 * memory))
         if self.gae_lambda is None:
             self.gae_lambda = 1 - 1 / (2 + lead)
         self.steps = self.steps or max(4_000_000, 50_000 * model.periods)
