@@ -331,3 +331,11 @@ def test_a_dictionary_of_policies_is_scored_against_the_central_optimum():
     central = gymnasium.make("perishgym/Substitution-v0")
     expected = perishgym.evaluate(central, perishgym.train(central, "base-stock", level=[13, 12]))
     assert perishgym.evaluate(env, policies).gap_percent == pytest.approx(expected.gap_percent)
+
+
+def test_a_batch_steps_where_the_state_is_empty():
+    envs = make_vec("LeadTime-v0", 2, shelf_life=1, lead_time=0, demand=[0, 0, 1])
+    envs.reset(seed=0)
+    observation, reward, *_ = envs.step(np.array([1, 3]))
+    assert observation.shape == (2, 0)
+    assert reward.tolist() == [-3 - 5, -9 - 7]  # one unit short; one wasted

@@ -40,9 +40,8 @@ class _Rows:
         self.reached = slice(4 + size, 4 + 2 * size) if same_step else self.state
         self.info: dict[str, Any] = {}
         row = self.reached.stop
-        for name, value in model.step(np, model.starts()[0], 0, AtMean(np, model.chances))[
-            2
-        ].items():
+        example = model.step(np, model.starts()[0], 0, AtMean(np, model.chances))[2]
+        for name, value in example.items():
             self.info[name] = slice(row, row + len(value)) if isinstance(value, tuple) else row
             row += len(value) if isinstance(value, tuple) else 1
         self.count = row
@@ -150,7 +149,7 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         self.reached, self.resetting = self.state, np.zeros(count, bool)
         self._keys = jax.device_put(keys)
         rows = np.zeros((self._rows.count, count), "int32")
-        rows[self._rows.state] = np.array(self.state).view("int32")
+        rows.view(self.model.state_dtype)[self._rows.state] = np.reshape(self.state, (-1, count))
         self._carry = jax.device_put((np.int32(0), rows))
         return self._observed({}, np.full(count, self.model.room(np, self.state), int))
 
