@@ -1,15 +1,19 @@
 """Trains the learners on their target instances, and writes the tables of docs/agents.md.
 
 Results are kept in learners.jsonl, so a run resumes; delete the file to measure again. Runs that
-the leaderboard holds are taken from there. Name some sections to run only those. With
---stored nothing is trained, and the table of targets shows the runs that exist.
+the leaderboard holds are taken from there. Name some sections to run only those.
 """
 
+import argparse
+import csv
+import json
 import sys
+from pathlib import Path
 from statistics import fmean, median
 
 from sections import ROOT, write_section
 
+from perishgym.agents.catalogue import AGENTS
 from perishgym.leaderboard import SUITES, building, lookup
 from perishgym.leaderboard.entries import write_entries
 from perishgym.models.registry import build
@@ -17,22 +21,46 @@ from perishgym.stored import RESULTS, gap_percent, read_entries
 from perishgym.tables import Table, percent_text, value_text
 
 KEPT = ROOT / "benchmarks" / "learners.jsonl"
+AUTHORS_PERIODS = 100  # the length of their simulations
 TARGETS = [
     *(("ppo", case, "0.5%") for case in ("LeadTime m2-exp1", "LeadTime m3-exp6")),
     *(("ppo", case, "0.5%") for case in ("YieldLoss m3-l2-y90", "Substitution m2-exp1")),
     *(("ppo", case, "1%") for case in ("Platelet m3-exp2", "MixedIssuing m3-l1-cvr1.5-f0.5")),
     ("ppo", "LostSales poisson-p9-l3", "1%"),
     ("ppo-pil", "Pharma short-peak-m2-w2-b100", "2%"),
-    ("ppo-pil", "Pharma long-y10-b100", "above order-up-to and projected-inventory"),
+    (
+        "ppo-pil",
+        "Pharma long-y10-b100",
+        "above order-up-to, {order-up-to:.0f}, and projected-inventory, {projected-inventory:.0f}",
+    ),
     *(("dcl", f"LostSales {case}", "0.1%") for case in ("poisson-p9-l3", "geometric-p19-l3")),
     *(("dcl", f"MixedIssuing {case}", "0.1%") for case in ("m3-l1-cvr1.5-f0.5", "m4-l1-cvr1.5-f1")),
     ("dcl", "RandomLeadTime exponential-r5-h1-b1", "0.5%"),
     ("dcl", "LostSales poisson-p9-l8", "above -7.55"),
 ]
+NEIGHBOURS = {
+    "ppo": [
+        *("LeadTime m3-exp5", "LeadTime ortega-m3", "YieldLoss m2-l2-y70", "Substitution p4"),
+        *("Platelet adp-m3-neg3-k100-w80", "Platelet adp-m5-sens3-k100-w5"),
+        *("MixedIssuing m3-l2-cvr2-f0", "MixedIssuing m4-l0-cvr1-f1"),
+        *("LostSales poisson-p4-l1", "LostSales geometric-p39-l3"),
+        "RandomLeadTime exponential-r10-h9-b1",
+    ],
+    "ppo-pil": ["Pharma short-peak-m3-w4-b1000", "Pharma short-proportional-m2-w2-b10"],
+    "dcl": [
+        *("LostSales poisson-p39-l4", "LostSales geometric-p4-l2"),
+        *("MixedIssuing m3-l2-cvr2-f0", "MixedIssuing m4-l0-cvr1-f1"),
+    ],
+}
 
 
 def kept():
     return read_entries(KEPT) if KEPT.exists() else []
+
+
+def board(case):
+    family, instance = case.split()
+    return lookup(f"{family}-v0", instance)[0]
 
 
 def result(case, agent, seed, **options):
@@ -46,26 +74,34 @@ def result(case, agent, seed, **options):
         ) == wanted:
             break
     else:
-        if "--stored" in sys.argv:
-            return None
         entry = building.compute(model, instance, agent, seed, **options) | {"options": options}
         write_entries(KEPT, [*kept(), entry])
         print(case, agent, seed, options, entry["value"], entry["cpu_seconds"], file=sys.stderr)
-    return entry | {"gap": gap_percent(entry["value"], lookup(model.name, instance)[0]["optimal"])}
+    return entry | {"gap": gap_percent(entry["value"], board(case)["optimal"])}
 
 
 def targets():
     rows = []
     for agent, case, aim in TARGETS:
-        runs = list(filter(None, (result(case, agent, seed) for seed in range(3))))
-        if not runs:
-            rows.append([agent, case, "not measured", "", aim, ""])
-            continue
+        runs = [result(case, agent, seed) for seed in range(3)]
         shown = [percent_text(r["gap"], 3) or value_text(r["value"], r["interval"]) for r in runs]
-        middle = runs.index(sorted(runs, key=lambda run: run["value"])[(len(runs) - 1) // 2])
+        middle = runs.index(sorted(runs, key=lambda run: run["value"])[1])
         seconds = f"{median(run['cpu_seconds'] for run in runs):.0f}"
+        aim = aim.format_map({a["name"]: a["value"] for a in board(case)["agents"]})
         rows.append([agent, case, shown[middle], ", ".join(shown), aim, seconds])
     return Table(["agent", "instance", "median", "each seed", "aim", "CPU seconds"], rows)
+
+
+def neighbours():
+    rows = []
+    for agent, cases in NEIGHBOURS.items():
+        for case in cases:
+            stored = board(case)["agents"]
+            best = min(a["gap_percent"] for a in stored if AGENTS[a["name"]].kind == "heuristic")
+            rows.append(
+                [agent, case, percent_text(result(case, agent, 0)["gap"]), percent_text(best)]
+            )
+    return Table(["agent", "instance", "gap", "best heuristic's"], rows)
 
 
 def rewards():
@@ -97,9 +133,46 @@ def adp():
     return Table(["instances", "seeds", "mean gap", "worst gap", "CPU seconds"], rows)
 
 
+def authors(path):
+    """Our ADP beside the best iteration in the log of Abouee-Mehrizi et al., for m = 5."""
+    with path.open(encoding="utf-8") as file:
+        log = list(csv.DictReader(file))
+    groups = {}
+    for name in [name for _, name in SUITES["all"] if name.startswith("adp-m5-")]:
+        model = build("Platelet-v0", name)
+        costs = [model.fixed_cost, model.holding_cost, model.shortage_cost, model.waste_cost]
+        setting = [costs, [*model.intercepts, *model.slopes]]
+        runs = [row for row in log if [json.loads(row[key]) for key in ("CS", "Endog.")] == setting]
+        cost = min(float(run["Cost"]) for run in runs)
+        whole_cost = cost / (1 - model.discount**AUTHORS_PERIODS)
+        gaps = (
+            gap_percent(-cost, -float(runs[0]["LB"])),
+            gap_percent(-whole_cost, lookup(model.name, name)[0]["optimal"]),
+            result(f"Platelet {name}", "adp", 0)["gap"],
+        )
+        groups.setdefault(name.partition("-k")[0] + "-*", []).append(gaps)
+    groups["all"] = [gaps for group in groups.values() for gaps in group]
+    rows = [
+        [name, *(f"{fmean(gaps):.2f}% ({max(gaps):.2f}%)" for gaps in zip(*group, strict=True))]
+        for name, group in groups.items()
+    ]
+    return Table(
+        ["mean (worst)", "theirs, to their bound", "theirs, true gap", "ours, true gap"], rows
+    )
+
+
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (targets, rewards, adp)}
-    for name in ["targets"] if "--stored" in sys.argv else sys.argv[1:] or sections:
-        table = sections[name]()
+    sections = {section.__name__: section for section in (targets, neighbours, rewards, adp)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=" ".join(sections))
+    parser.add_argument(
+        "--authors", type=Path, help="their log: a CSV with columns CS, Endog., Cost and LB"
+    )
+    arguments = parser.parse_args()
+    chosen = {name: sections[name] for name in arguments.sections or sections}
+    if arguments.authors:
+        chosen["authors"] = lambda: authors(arguments.authors)
+    for name, section in chosen.items():
+        table = section()
         print(table.text(), end="\n\n", flush=True)
         write_section("agents.md", name, table.markdown())

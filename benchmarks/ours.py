@@ -8,6 +8,7 @@ import json
 import resource
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import gymnasium
@@ -17,10 +18,10 @@ from peers import timed
 import perishgym
 
 
-def solve(family, keywords):
+def solve(family, keywords, tolerance=None):
     import scipy.special  # noqa: F401
 
-    solver, solutions = perishgym.solve, []
+    solver, solutions = partial(perishgym.solve, tolerance=tolerance), []
     seconds = timed(
         lambda: solutions.append(solver(gymnasium.make(f"perishgym/{family}", **keywords)))
     )

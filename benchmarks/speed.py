@@ -1,6 +1,7 @@
 """Measures speed beside the peers, and writes the tables of docs/speed.md and docs/scaling.md.
 
-Name some sections to run only those. Keep the machine otherwise idle.
+Name some sections to run only those; the long `positions` runs only when named.
+Keep the machine otherwise idle.
 """
 
 import argparse
@@ -13,6 +14,8 @@ from functools import cache
 from sections import ROOT, write_section
 
 from perishgym.leaderboard import published
+from perishgym.models.registry import build
+from perishgym.solvers.memory import fits
 from perishgym.tables import Table
 
 
@@ -33,8 +36,8 @@ def peer(function):
 
 
 @cache
-def solved(family, instance, **keywords):
-    return ours("solve", f"{family}-v0", {"instance": instance, **keywords})
+def solved(family, instance):
+    return ours("solve", f"{family}-v0", {"instance": instance})
 
 
 def solving(family, instance, name, function, target):
@@ -181,16 +184,17 @@ def devices():
 
 
 def positions():
-    rows = []
-    for limit in (20, 22, 24, 26):
+    rows, limit = [], 20
+    while fits(build("Platelet-v0", "m8-exp1", max_position=limit)):
         found = [
-            solved("Platelet", instance, max_position=limit) for instance in ("m8-exp1", "m8-exp2")
+            ours("solve", "Platelet-v0", {"instance": instance, "max_position": limit}, 1e-6)
+            for instance in ("m8-exp1", "m8-exp2")
         ]
-        cost = [f"{max(each['gigabytes'] for each in found):.1f}"]
-        rows.append(
-            [limit, f"{found[0]['states']:,}", *(f"{each['value']:.3f}" for each in found), *cost]
-        )
-    return Table(["max_position", "states", "m8-exp1", "m8-exp2", "peak GB"], rows)
+        values = [f"{each['value']:.3f}" for each in found]
+        seconds, peak = (max(each[key] for each in found) for key in ("seconds", "gigabytes"))
+        rows.append([limit, f"{found[0]['states']:,}", *values, f"{seconds:,.0f}", f"{peak:.1f}"])
+        limit += 2
+    return Table(["max_position", "states", "m8-exp1", "m8-exp2", "seconds", "peak GB"], rows)
 
 
 SECTIONS = dict.fromkeys((mdpax, peers, large, rollouts, growth, commands, positions), "speed.md")
@@ -204,7 +208,7 @@ if __name__ == "__main__":
     parser.add_argument("--print-only", action="store_true", help="leave the docs as they are")
     arguments = parser.parse_args()
     by_name = {section.__name__: section for section in SECTIONS}
-    for name in arguments.sections or by_name:
+    for name in arguments.sections or [name for name in by_name if name != "positions"]:
         table = by_name[name]()
         print(table.text(), end="\n\n", flush=True)
         if not arguments.print_only:

@@ -7,10 +7,12 @@ from typing import Any
 
 from perishgym.errors import InputError
 from perishgym.models.base import Model
+from perishgym.models.fields import real
 from perishgym.storage import PathLike, check_version
 from perishgym.text import read_text
 
 RESULTS = Path(__file__).with_name("results.jsonl")
+FINITE = real(-1e300, 1e300)
 
 Entry = dict[str, Any]
 
@@ -23,7 +25,7 @@ def read_entries(path: PathLike) -> list[Entry]:
         for entry in entries:
             for key in ("env", "instance", "agent", "hash", "method"):
                 entry[key] = str(entry[key])
-            entry["value"] = float(entry["value"])
+            entry["value"] = FINITE(f"value in {path}", entry["value"])
     except InputError:
         raise
     except (ValueError, KeyError, TypeError) as error:

@@ -8,6 +8,7 @@ import subprocess
 from urllib.parse import unquote
 
 import pytest
+from helpers import FIXTURES
 
 import perishgym
 from perishgym.leaderboard import SUITES, building, lookup
@@ -17,7 +18,7 @@ from perishgym.stored import RESULTS, read_entries
 NASTY = '=cmd|<img src=x onerror="document.title=1"></script>\\input{a}_$%'
 
 
-def test_stored_results_are_for_the_present_parameters_and_cover_every_solvable_instance():
+def test_stored_results_are_for_the_present_parameters_and_complete():
     entries = read_entries(RESULTS)
     stored = {(e["env"], e["instance"], e["agent"], e["seed"], e["hash"]) for e in entries}
     wanted = set()
@@ -25,8 +26,7 @@ def test_stored_results_are_for_the_present_parameters_and_cover_every_solvable_
         model = build(env, instance)
         jobs = building.jobs(model, instance)
         wanted |= {(env, instance, *job, model.fingerprint) for job in jobs}
-    assert stored <= wanted
-    assert {job for job in wanted if job[2] == "optimal"} <= stored
+    assert stored == wanted
     assert all(row["best_known"] is not None for row in lookup())
     assert sum(row["optimal"] is not None for row in lookup()) >= 331
     assert all(
@@ -44,6 +44,13 @@ def test_no_agent_exceeds_an_upper_bound():
                 row["instance"],
                 agent,
             )
+
+
+def test_every_stored_learner_beats_base_stock():
+    for row in lookup():
+        values = {a["name"]: min(a.get("values_by_seed", [a["value"]])) for a in row["agents"]}
+        for learner in values.keys() & {"ppo", "ppo-pil", "dcl", "adp"}:
+            assert values[learner] > values["base-stock"], (row["instance"], learner)
 
 
 def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path):
@@ -137,6 +144,15 @@ def test_names_stay_text_in_every_export(cli, submitted):
     assert r"=cmd\|&lt;img" in cli(*words, "--markdown")
     assert r"\textbackslash{}input\{a\}\_\$\%" in cli(*words, "--latex")
     assert NASTY in cli(*words)
+
+
+@pytest.mark.parametrize(
+    ("fixture", "words"), [("v1-result.json", ["--include"]), ("v1-results.jsonl", ["verify"])]
+)
+def test_a_value_that_is_no_number_is_refused(cli, tmp_path, fixture, words):
+    text = re.sub(r'"value": ?[-\d.]+', '"value": NaN', (FIXTURES / fixture).read_text())
+    (tmp_path / fixture).write_text(text)
+    assert f"value in {fixture} must be a number" in cli("leaderboard", *words, fixture, status=2)
 
 
 def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):

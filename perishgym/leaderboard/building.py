@@ -22,6 +22,8 @@ from perishgym.leaderboard.entries import (
 )
 from perishgym.leaderboard.suites import SUITES, Instance
 from perishgym.models.base import Model
+from perishgym.models.lost_sales import LostSales
+from perishgym.models.random_lead_time import RandomLeadTime
 from perishgym.models.registry import build as build_model
 from perishgym.solvers import solve
 from perishgym.stored import Entry, read_entries
@@ -29,11 +31,18 @@ from perishgym.stored import Entry, read_entries
 Job = tuple[str, int]
 
 
+def _needs_dcl(model: Model) -> bool:
+    """DCL sets the best known value of LostSales, and has published ones for RandomLeadTime."""
+    if isinstance(model, LostSales):
+        return not listable(model)
+    return isinstance(model, RandomLeadTime) and model.whole_units
+
+
 def jobs(model: Model, instance: str) -> list[Job]:
     """The agents and seeds that belong on an instance's board."""
     agents = ["optimal"] * listable(model) + heuristics_for(model)
     if (model.name, instance) not in SUITES["core"]:
-        return [(agent, 0) for agent in agents]
+        return [(agent, 0) for agent in agents + ["dcl"] * _needs_dcl(model)]
     agents += ["dcl"] + ["adp"] * AGENTS["adp"].scope.covers(model) + ["ppo-pil"] * model.terminates
     return [(agent, 0) for agent in agents] + [("ppo", seed) for seed in range(3)]
 

@@ -36,7 +36,7 @@ from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.policy import Policy, tabulated
 from perishgym.storage import FORMAT_VERSION, PathLike, check_version, write_text
-from perishgym.stored import gap_percent
+from perishgym.stored import FINITE, gap_percent
 from perishgym.tables import Table, one_line, percent_text, value_text
 from perishgym.text import read_text
 
@@ -193,7 +193,7 @@ def read_result(path: PathLike) -> SuiteResult:
         if [(r["env"], r["instance"]) for r in result.results] != select(env or None, None, suite):
             raise ValueError(f"its instances are not those of {result.suite}")
         for row in result.results:
-            row |= {"value": float(row["value"]), "gap_percent": float(row["gap_percent"])}
+            row |= {key: FINITE(f"{key} in {path}", row[key]) for key in ("value", "gap_percent")}
             row |= {"method": str(row["method"]), "hash": str(row["hash"]), "policy": row["policy"]}
     except InputError:
         raise
