@@ -1,6 +1,7 @@
 """Stable-Baselines3 PPO, on one environment and on a batch. Needs the extra `sb3`."""
 
 import gymnasium as gym
+import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
@@ -12,6 +13,7 @@ def wrapped(env):
     return NormalizeObservation(ExpectedReward(env))
 
 
+torch.set_num_threads(1)  # on a network this small, threads only wait for each other
 single = wrapped(gym.make("perishgym/LeadTime-v0"))
 batch = wrapped(gym.make_vec("perishgym/LeadTime-v0", num_envs=64, autoreset_mode="SameStep"))
 settings = {"gamma": 0.9, "gae_lambda": 0.7, "learning_rate": 2e-3, "batch_size": 256, "seed": 0}

@@ -31,18 +31,18 @@ from perishgym.stored import Entry, read_entries
 Job = tuple[str, int]
 
 
-def _needs_dcl(model: Model) -> bool:
-    """DCL sets the best known value of LostSales, and has published ones for RandomLeadTime."""
-    if isinstance(model, LostSales):
-        return not listable(model)
-    return isinstance(model, RandomLeadTime) and model.whole_units
+def _learner_outside_core(model: Model) -> list[str]:
+    """Where a learner sets the best known value, or has a published one to be set against."""
+    if isinstance(model, RandomLeadTime):
+        return ["dcl" if model.whole_units else "ppo"]
+    return ["dcl"] * (isinstance(model, LostSales) and not listable(model))
 
 
 def jobs(model: Model, instance: str) -> list[Job]:
     """The agents and seeds that belong on an instance's board."""
     agents = ["optimal"] * listable(model) + heuristics_for(model)
     if (model.name, instance) not in SUITES["core"]:
-        return [(agent, 0) for agent in agents + ["dcl"] * _needs_dcl(model)]
+        return [(agent, 0) for agent in agents + _learner_outside_core(model)]
     agents += ["dcl"] + ["adp"] * AGENTS["adp"].scope.covers(model) + ["ppo-pil"] * model.terminates
     return [(agent, 0) for agent in agents] + [("ppo", seed) for seed in range(3)]
 
