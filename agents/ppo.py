@@ -51,14 +51,15 @@ class Settings:
     curve: bool = setting(False, flag)
 
     def scale_to(self, model: Model) -> None:
-        # An order's effects last for about the lead time and the shelf life. Even so, a discount
-        # of 0.95 already favours ordering too little, by up to 1% of the value.
+        self.steps = self.steps or max(4_000_000, 50_000 * model.periods)
+        # An order's effects last for about the lead time and the shelf life. Even so, a horizon of
+        # 20 costs up to 1% of the value; but a short run cannot fit a critic for a longer one.
         lead = getattr(model, "load", model.lead_time)
         memory = lead + getattr(model, "shelf_life", 2)
-        self.discount = self.discount or min(model.discount, 1 - 1 / max(100, 4 * memory))
+        horizon = max(20, min(self.updates // 4, 100), 4 * memory)
+        self.discount = self.discount or min(model.discount, 1 - 1 / horizon)
         if self.gae_lambda is None:
             self.gae_lambda = 1 - 1 / (2 + lead)
-        self.steps = self.steps or max(4_000_000, 50_000 * model.periods)
         if model.terminates:
             self.episode_steps = model.periods
 
