@@ -117,8 +117,7 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         limit = _NO_LIMIT if max_episode_steps in (None, -1) else max_episode_steps
         limit = fields.whole(1, _NO_LIMIT)("max_episode_steps", limit)
         limit = limit if self.history is None else min(limit, len(self.history))
-        self.same_step = mode == AutoresetMode.SAME_STEP
-        self._traced, self._rows = traceable(model), _Rows(model, self.same_step)
+        self._traced, self._rows = traceable(model), _Rows(model, mode == AutoresetMode.SAME_STEP)
         self._step = jax.jit(partial(_step, self._traced, self._rows, limit, self.history))
         self._masks = interface.masks_by_room(model) if interface.has_limit(model) else None
         self._carry: Any = None
@@ -160,15 +159,12 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         self._carry, at = self._step(self._keys, *self._carry, orders), self._rows
         masks = _masks(at.info, ~self.resetting)  # while XLA works
         rows = np.array(self._carry[1])
-        floats, states, ending = (
-            rows.view("float32"),
-            rows.view(self.model.state_dtype),
-            rows[at.ENDING],
-        )
+        floats, states = rows.view("float32"), rows.view(self.model.state_dtype)
+        ending = rows[at.ENDING]
         self.state, self.reached = tuple(states[at.state]), tuple(states[at.reached])
         flows = {name: floats[place].T for name, place in at.info.items()}
         info, done = flows | masks, ending > 0
-        if not self.same_step:
+        if not at.same_step:
             self.resetting = done
         elif done.any():
             final = {

@@ -130,8 +130,7 @@ def _mean_gaps(rows: list[Row]) -> list[float]:
     """Of each agent that is on every row, and of each row's best heuristic."""
     boards = [{agent["name"]: agent["gap_percent"] for agent in row["agents"]} for row in rows]
     for board in boards:
-        if tuned := [gap for name, gap in board.items() if AGENTS[name].kind == "heuristic"]:
-            board["best heuristic"] = min(tuned)
+        board["best heuristic"] = min(g for n, g in board.items() if AGENTS[n].kind == "heuristic")
     everywhere = set.intersection(*map(set, boards))
     return [fmean(board[name] for board in boards) for name in everywhere]
 
