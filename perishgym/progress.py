@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from perishgym.interrupts import remembering_interrupts
+
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 5.0
 
@@ -16,7 +18,19 @@ Advance = Callable[[float, str], None]
 
 @contextmanager
 def show_progress(title: str, enabled: bool = True) -> Iterator[Advance]:
-    """Yield `advance(share done, note)`: a bar on a terminal, and plain lines in a log."""
+    """Yield `advance(share done, note)`, which is also where a dropped Ctrl-C stops the work."""
+    with remembering_interrupts() as stop_if_pressed, _display(title, enabled) as show:
+
+        def advance(share: float, note: str) -> None:
+            stop_if_pressed()
+            show(share, note)
+
+        yield advance
+
+
+@contextmanager
+def _display(title: str, enabled: bool) -> Iterator[Advance]:
+    """A bar on a terminal, and plain lines in a log."""
     console = Console(file=sys.stderr)
     columns = (
         TextColumn("{task.description}", markup=False),

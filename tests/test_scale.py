@@ -106,13 +106,12 @@ def test_two_processes_give_the_same_solution(tmp_path, slurm):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_solve_resumes_to_the_same_answer(tmp_path, how):
     words = ["LostSales-v0", "--instance", "poisson-p4-l6", "--checkpoint", tmp_path]
-    process = subprocess.Popen(
-        [*SOLVE, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
+    process = subprocess.Popen([*SOLVE, *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     while not list(tmp_path.glob("sweep-*[0-9]")) and process.poll() is None:
         time.sleep(0.01)
     process.send_signal(how)
-    assert process.wait() != 0
+    printed, errors = process.communicate(timeout=200)
+    assert (process.returncode, printed) == (130 if how == signal.SIGINT else -how, b""), errors
     env = make("LostSales-v0", instance="poisson-p4-l6")
     resumed, whole = perishgym.solve(env, checkpoint=tmp_path), perishgym.solve(env)
     assert (resumed.lower, resumed.iterations) == (whole.lower, whole.iterations)

@@ -2,11 +2,13 @@
 
 import io
 import os
+import signal
 import sys
 
 from perishgym.cli import boards, environments, pictures, practice  # noqa: F401
 from perishgym.cli.shared import app
 from perishgym.errors import ConvergenceError, InputError
+from perishgym.interrupts import remembering_interrupts
 from perishgym.tables import one_line
 
 
@@ -17,7 +19,10 @@ def main(arguments: list[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal may lack a character of a name
     try:
-        app(words, prog_name="perishgym")
+        with remembering_interrupts():
+            app(words, prog_name="perishgym")
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, ConvergenceError, OSError) as error:

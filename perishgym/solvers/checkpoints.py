@@ -2,7 +2,7 @@
 
 A folder holds `problem.json`, which says what is being solved, and one subfolder for the latest
 sweep. Orbax writes a subfolder under a temporary name and renames it when it is whole; only then
-is the one before it removed.
+is the one before it removed. Ctrl-C waits for Orbax, whose threads it could leave locked.
 """
 
 import json
@@ -18,6 +18,7 @@ import orbax.checkpoint as ocp
 from jax.experimental import multihost_utils
 
 from perishgym.errors import InputError
+from perishgym.interrupts import remembering_interrupts
 from perishgym.models.base import Model
 from perishgym.solvers import devices
 from perishgym.solvers.iteration import Iterate
@@ -76,6 +77,7 @@ class Checkpoints:
     def _saved(self) -> list[Path]:
         return sorted(self._folder.glob("sweep-" + "[0-9]" * 9))
 
+    @remembering_interrupts(patient=True)
     def restore(self) -> Iterate | None:
         if not (saved := self._saved()):
             return None
@@ -95,6 +97,7 @@ class Checkpoints:
         progress = json.loads(tree["progress"].tobytes())
         return Iterate(devices.place(tree["values"]), policies, **progress)
 
+    @remembering_interrupts(patient=True)
     def save(self, state: Iterate) -> None:
         wanted = state.bounds is not None or time.monotonic() >= self._due
         if not multihost_utils.broadcast_one_to_all(np.array(wanted)):
