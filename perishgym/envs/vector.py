@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from perishgym.envs import interface, rendering
+from perishgym.envs.dispatch import Prompt
 from perishgym.envs.single import check_render_mode, starting_state
 from perishgym.errors import InputError, check_name
 from perishgym.models import fields
@@ -118,7 +119,7 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         limit = fields.whole(1, _NO_LIMIT)("max_episode_steps", limit)
         limit = limit if self.history is None else min(limit, len(self.history))
         self._traced, self._rows = traceable(model), _Rows(model, mode == AutoresetMode.SAME_STEP)
-        self._step = jax.jit(partial(_step, self._traced, self._rows, limit, self.history))
+        self._step = Prompt(partial(_step, self._traced, self._rows, limit, self.history))
         self._masks = interface.masks_by_room(model) if interface.has_limit(model) else None
         self._carry: Any = None
 
@@ -158,7 +159,7 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         orders = interface.check_actions(self.single_action_space, actions, (self.num_envs,))
         self._carry, at = self._step(self._keys, *self._carry, orders), self._rows
         masks = _masks(at.info, ~self.resetting)  # while XLA works
-        rows = np.array(self._carry[1])
+        rows = self._step.fetch(self._carry[1])
         floats, states = rows.view("float32"), rows.view(self.model.state_dtype)
         ending = rows[at.ENDING]
         self.state, self.reached = tuple(states[at.state]), tuple(states[at.reached])
