@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import make, make_vec
+from scipy import stats
 
 import perishgym
 from perishgym.evaluation import report
@@ -11,6 +12,15 @@ from perishgym.evaluation import report
 
 def base_stock(observation):
     return np.clip(6 - observation.sum(-1), 0, 10)
+
+
+@pytest.mark.parametrize(("rate", "level"), [(1, 3), (5, 9)])
+def test_uniform_lead_times_follow_palms_theorem(rate, level):
+    """Under base-stock the units in transit are Poisson, whatever the law of the lead times."""
+    env = make("RandomLeadTime-v0", lead_time_law="uniform", demand_rate=rate, backorder_cost=3)
+    cost = stats.poisson(2 * rate).expect(lambda n: np.maximum(level - n, 3 * (n - level)))
+    result = perishgym.evaluate(env, perishgym.train(env, "base-stock", level=level), runs=500)
+    assert result.value == pytest.approx(-cost, rel=0.015)
 
 
 def test_the_exact_value_solves_the_linear_system():

@@ -48,6 +48,13 @@ def as_index(xp: Namespace, value: Array) -> Array:
     return value if value.dtype.kind in "iu" else xp.round(value).astype("int32")
 
 
+def sort_times(xp: Namespace, times: Array) -> Array:
+    """Sort floats that are not negative, along the last axis. Their bits have the same order, and
+    XLA sorts integers ten times as fast."""
+    bits = times.view(f"int{8 * times.dtype.itemsize}")
+    return xp.sort(bits, -1, stable=False).view(times.dtype)
+
+
 def stack(xp: Namespace, entries: Sequence[Array], batch: tuple[int, ...]) -> Array:
     """Lay entries side by side as float32 `[*batch, len(entries)]`."""
     if not entries:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from perishgym.errors import NotSolvableError
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index
+from perishgym.models.arrays import Array, Info, Namespace, State, as_index, sort_times
 from perishgym.models.base import Model, Product, RewardFunction
 from perishgym.models.chance import Draw
 from perishgym.models.fields import choice, cost, optional, real, setting, whole
@@ -171,10 +171,10 @@ class RandomLeadTime(Model):
         live = slots < (waiting + order)[..., None]
         due = draw.uniform(self.max_in_transit) * (2 * self.mean_lead_time - ages)
         arrives, stays = live & (due < gap), live & (due >= gap)
-        times = xp.sort(xp.where(arrives, due, gap), -1)
+        times = sort_times(xp, xp.where(arrives, due, gap))
         gaps = xp.broadcast_to(gap, (*times.shape[:-1], 1))
         spells = xp.diff(xp.concatenate([0 * gaps, times, gaps], -1), axis=-1)
-        ages = xp.sort(xp.where(stays, ages + gap, np.inf), -1)
+        ages = sort_times(xp, xp.where(stays, ages + gap, np.inf))
         ages = xp.where(ages < np.inf, ages.clip(max=2 * self.mean_lead_time), 0)
         return arrives.sum(-1), spells, tuple(xp.moveaxis(ages, -1, 0))
 
