@@ -1,5 +1,7 @@
 """Writes the tables of docs/papers.md from the stored results. It computes nothing."""
 
+import re
+
 from sections import write_section
 
 from perishgym.leaderboard import lookup, published
@@ -85,7 +87,7 @@ def new_optima():
     others = [
         [env, name, value_text(row["optimal"])]
         for (env, name), row in BOARD.items()
-        if row["optimal"] and (name.endswith("-l6") or ("-r10-" in name and "h1-b1" not in name))
+        if row["optimal"] and re.search("-l[68]$|-r10-(?!h1-b1)", name)
     ]
     return "\n".join(
         t.markdown() for t in [*tables, Table(["family", "instance", "optimal"], others)]

@@ -11,8 +11,9 @@ import pytest
 from helpers import FIXTURES
 
 import perishgym
-from perishgym.leaderboard import SUITES, building, lookup
+from perishgym.leaderboard import SUITES, building, lookup, verification
 from perishgym.models.registry import build
+from perishgym.solvers import memory
 from perishgym.stored import RESULTS, read_entries
 
 NASTY = '=cmd|<img src=x onerror="document.title=1"></script>\\input{a}_$%'
@@ -67,6 +68,27 @@ def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path):
             f"{header}\n{json.dumps(entry | {key: entry[key] + 0.02})}"
         )
         assert f"{agent}: {key} is stored as" in cli("leaderboard", "verify", "r.jsonl", status=1)
+
+
+def test_verify_draws_the_largest_optima_only_on_request(monkeypatch):
+    def drawn(entries, **options):
+        checks = verification.verify_entries(entries, sample=9, seed=0, **options)
+        return {check.subject.split()[1] for check in checks}
+
+    monkeypatch.setattr(verification, "_problems", lambda model, entry: [])
+    quick, large = {"poisson-p4-l6", "short-peak-m4-w2-b100"}, {"poisson-p4-l8"}
+    entries = [e for e in read_entries(RESULTS) if e["instance"] in quick | large]
+    assert drawn(entries) == quick
+    assert drawn(entries, max_states=10**9) == quick | large
+    assert drawn([e for e in entries if e["instance"] in large]) == large
+
+
+def test_build_passes_over_an_optimum_that_the_machine_cannot_hold(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(memory, "available", lambda: 10**9)
+    wanted = [("LostSales-v0", "poisson-p4-l8"), ("LostSales-v0", "poisson-p4-l1")]
+    built = building.build(tmp_path / "r.jsonl", wanted, ["optimal"])
+    assert [entry["instance"] for entry in built] == ["poisson-p4-l1"]
+    assert "poisson-p4-l8: too little memory" in capsys.readouterr().err
 
 
 def test_one_instance_is_shown_with_the_published_figures_apart(cli):

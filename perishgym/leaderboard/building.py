@@ -25,22 +25,24 @@ from perishgym.models.base import Model
 from perishgym.models.lost_sales import LostSales
 from perishgym.models.random_lead_time import RandomLeadTime
 from perishgym.models.registry import build as build_model
-from perishgym.solvers import solve
+from perishgym.solvers import memory, solve
 from perishgym.stored import Entry, read_entries
 
 Job = tuple[str, int]
+
+_MEMORY_GB = 18  # what a machine of 24 GB can solve
 
 
 def _learner_outside_core(model: Model) -> list[str]:
     """Where a learner sets the best known value, or has a published one to be set against."""
     if isinstance(model, RandomLeadTime):
-        return ["dcl" if model.whole_units else "ppo"]
+        return ["dcl"] if model.whole_units else ["dcl", "ppo"]
     return ["dcl"] * (isinstance(model, LostSales) and not listable(model))
 
 
 def jobs(model: Model, instance: str) -> list[Job]:
     """The agents and seeds that belong on an instance's board."""
-    agents = ["optimal"] * listable(model) + heuristics_for(model)
+    agents = ["optimal"] * memory.fits(model, _MEMORY_GB) + heuristics_for(model)
     if (model.name, instance) not in SUITES["core"]:
         return [(agent, 0) for agent in agents + _learner_outside_core(model)]
     agents += ["dcl"] + ["adp"] * AGENTS["adp"].scope.covers(model) + ["ppo-pil"] * model.terminates
@@ -91,7 +93,11 @@ def build(
         try:
             for agent, seed in jobs(model, instance):
                 wanted = agents is None or {agent, AGENTS[agent].kind} & set(agents)
-                if wanted and (env, instance, agent, seed) not in have:
+                if not wanted or (env, instance, agent, seed) in have:
+                    continue
+                if agent == "optimal" and not memory.fits(model):
+                    print(f"{env} {instance}: too little memory for the optimum", file=sys.stderr)
+                else:
                     new.append(compute(model, instance, agent, seed))
         finally:
             if new:

@@ -11,10 +11,11 @@ from perishgym.agents.catalogue import AGENTS, check_agent
 from perishgym.agents.training import train
 from perishgym.errors import InputError
 from perishgym.evaluation import Simulation, simulate
-from perishgym.evaluation.report import remember_optimum
+from perishgym.evaluation.report import MOST_STATES, remember_optimum
 from perishgym.leaderboard.entries import release_compiled_code, score
 from perishgym.leaderboard.rows import rows_for
 from perishgym.leaderboard.submissions import SuiteResult, unpack
+from perishgym.leaderboard.suites import Instance
 from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.solvers import solve
@@ -74,6 +75,11 @@ def _problems(model: Model, entry: Entry) -> list[str]:
     return problems + _compare_runs(entry, report.simulation)
 
 
+def _is_quick(instance: Instance, states: dict[Instance, int]) -> bool:
+    count = states.get(instance, 0)
+    return count <= MOST_STATES or count <= MOST_STATES * build(*instance).periods
+
+
 def verify_entries(
     entries: list[Entry],
     sample: int,
@@ -81,13 +87,16 @@ def verify_entries(
     learners: bool = False,
     max_states: int | None = None,
 ) -> Iterator[Check]:
-    """Check every entry of `sample` instances, drawn at random."""
+    """Check every entry of `sample` instances, drawn at random. Those that take minutes and many
+    gigabytes to solve are drawn only within `max_states`, or if there are no others."""
     states = {
         (e["env"], e["instance"]): e.get("states", 0) for e in entries if e["agent"] == "optimal"
     }
     instances = sorted({(entry["env"], entry["instance"]) for entry in entries})
     if max_states is not None:
         instances = [each for each in instances if states.get(each, np.inf) <= max_states]
+    else:
+        instances = [each for each in instances if _is_quick(each, states)] or instances
     if not instances:
         raise InputError("No stored instance matches, so there is nothing to verify.")
     for env, instance in random.Random(seed).sample(instances, min(sample, len(instances))):
