@@ -36,10 +36,10 @@ class Prompt:
                 self._compiled = jax.jit(self._function, compiler_options=_UNSPLIT)
         return self._compiled(*arguments)
 
-    def fetch(self, result: Array) -> Array:
-        """A NumPy copy of one of its results."""
+    def wait_for(self, result: Array) -> Array:
+        """A read-only NumPy view of one of its results."""
         if self._light and hasattr(os, "sched_yield"):
             deadline = time.perf_counter() + _AWAKE_SECONDS
             while not result.is_ready() and time.perf_counter() < deadline:
                 os.sched_yield()
-        return np.array(result)
+        return np.asarray(result)

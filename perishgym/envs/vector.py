@@ -158,13 +158,14 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
             raise InputError("Call reset before step.")
         orders = interface.check_actions(self.single_action_space, actions, (self.num_envs,))
         self._carry, at = self._step(self._keys, *self._carry, orders), self._rows
-        masks = _masks(at.info, ~self.resetting)  # while XLA works
-        rows = self._step.fetch(self._carry[1])
+        # While XLA works, make the views of the rows that it will fill.
+        rows = np.empty((at.count, self.num_envs), "int32")
         floats, states = rows.view("float32"), rows.view(self.model.state_dtype)
-        ending = rows[at.ENDING]
-        self.state, self.reached = tuple(states[at.state]), tuple(states[at.reached])
         flows = {name: floats[place].T for name, place in at.info.items()}
-        info, done = flows | masks, ending > 0
+        info, ending = flows | _masks(flows, ~self.resetting), rows[at.ENDING]
+        state, reached = tuple(states[at.state]), tuple(states[at.reached])
+        rows[:] = self._step.wait_for(self._carry[1])
+        self.state, self.reached, done = state, reached, ending > 0
         if not at.same_step:
             self.resetting = done
         elif done.any():
