@@ -21,8 +21,6 @@ def beside(env, instance, agent, sign=1):
     for figure in published.figures()[env, instance]:
         if figure["agent"] == agent:
             digits, theirs = figure["decimals"], sign * figure["value"]
-            if entry is None:
-                return f"{theirs:.{digits}f} / none"
             value = entry["value"] if figure["measure"] == "value" else entry["protocol_return"][0]
             return f"{theirs:.{digits}f} / {sign * value:.{digits + 1}f}"
     return ""
