@@ -58,6 +58,15 @@ def trainable_model(env: Any) -> Model:
     return unwrapped.model
 
 
+def check_options(options: Any) -> dict[str, Any]:
+    """Options from a file or a command line, made fit to pass to `train`."""
+    if not isinstance(options, dict):
+        raise InputError(f"An agent's options must be names with values, not {options!r}.")
+    if reserved := options.keys() & {"env", "agent", "seed", "progress", "model", "name"}:
+        raise InputError(f"{reserved.pop()} is not an option of an agent.")
+    return options
+
+
 def train(env: Any, agent: str, *, seed: int = 0, progress: bool = True, **options: Any) -> Policy:
     """Tune, train or solve for the agent called `agent`, and return its policy.
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from perishgym.errors import InputError
 from perishgym.models.base import Model
-from perishgym.models.fields import real
+from perishgym.models.fields import real, whole
 from perishgym.storage import PathLike, check_version
 from perishgym.text import read_text
 
@@ -26,6 +26,8 @@ def read_entries(path: PathLike) -> list[Entry]:
             for key in ("env", "instance", "agent", "hash", "method"):
                 entry[key] = str(entry[key])
             entry["value"] = FINITE(f"value in {path}", entry["value"])
+            if "states" in entry:
+                entry["states"] = whole(1, 10**15)(f"states in {path}", entry["states"])
     except InputError:
         raise
     except (ValueError, KeyError, TypeError) as error:

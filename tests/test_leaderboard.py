@@ -177,6 +177,20 @@ def test_a_value_that_is_no_number_is_refused(cli, tmp_path, fixture, words):
     assert f"value in {fixture} must be a number" in cli("leaderboard", *words, fixture, status=2)
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"states": "many"}, "states in r.jsonl must be"),
+        ({"parameters": [1]}, "must be names with values"),
+        ({"parameters": {"seed": 1}}, "seed is not an option"),
+    ],
+)
+def test_verify_names_a_malformed_field(cli, tmp_path, change, message):
+    entry = next(e for e in read_entries(RESULTS) if e["agent"] == "base-stock")
+    (tmp_path / "r.jsonl").write_text('{"format_version": 1}\n' + json.dumps(entry | change))
+    assert message in cli("leaderboard", "verify", "r.jsonl", status=2)
+
+
 def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
     browser = (
         shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no Chromium")

@@ -77,11 +77,9 @@ def load_policy(path: Path) -> Any:
 
 
 def train_agent(model: Model, agent: str, seed: int, options: dict[str, Any]) -> Any:
-    from perishgym.agents import train
+    from perishgym.agents.training import check_options, train
 
-    if reserved := options.keys() & {"env", "agent", "seed", "progress", "model", "name"}:
-        raise InputError(f"{reserved.pop()} is not an --option of an agent.")
-    return train(model, agent, seed=seed, **options)
+    return train(model, agent, seed=seed, **check_options(options))
 
 
 def policy_from(

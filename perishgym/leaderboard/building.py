@@ -34,7 +34,7 @@ _MEMORY_GB = 18  # what a machine of 24 GB can solve
 
 
 def _learner_outside_core(model: Model) -> list[str]:
-    """Where a learner sets the best known value, or has a published one to be set against."""
+    """Where solving is slow or impossible, or a learner has a published figure to meet."""
     if isinstance(model, RandomLeadTime):
         return ["dcl"] if model.whole_units else ["dcl", "ppo"]
     return ["dcl"] * (isinstance(model, LostSales) and not listable(model))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perishgym.agents.catalogue import AGENTS, check_agent
-from perishgym.agents.training import train
+from perishgym.agents.training import check_options, train
 from perishgym.errors import InputError
 from perishgym.evaluation import Simulation, simulate
 from perishgym.evaluation.report import MOST_STATES, remember_optimum
@@ -63,7 +63,8 @@ def _problems(model: Model, entry: Entry) -> list[str]:
         for name in ("value", "lower", "upper"):
             problems += _compare(name, entry.get(name), getattr(solution, name), 1e-7, width)
         return problems + _compare_runs(entry, simulate(model, solution, runs=runs, progress=False))
-    policy = train(model, agent, seed=entry.get("seed", 0), **entry.get("parameters", {}))
+    options = check_options(entry.get("parameters", {}))
+    policy = train(model, agent, seed=entry.get("seed", 0), **options)
     report = score(model, policy, method=entry["method"], runs=runs)
     if AGENTS[agent].kind == "learner":
         return _compare("value", entry["value"], report.value, _TOLERANCE["retrained"])
