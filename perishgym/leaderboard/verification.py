@@ -11,11 +11,10 @@ from perishgym.agents.catalogue import AGENTS, check_agent
 from perishgym.agents.training import check_options, train
 from perishgym.errors import InputError
 from perishgym.evaluation import Simulation, simulate
-from perishgym.evaluation.report import MOST_STATES, remember_optimum
+from perishgym.evaluation.report import MOST_STATES, listable, remember_optimum
 from perishgym.leaderboard.entries import release_compiled_code, score
 from perishgym.leaderboard.rows import rows_for
 from perishgym.leaderboard.submissions import SuiteResult, unpack
-from perishgym.leaderboard.suites import Instance
 from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.solvers import solve
@@ -76,11 +75,6 @@ def _problems(model: Model, entry: Entry) -> list[str]:
     return problems + _compare_runs(entry, report.simulation)
 
 
-def _is_quick(instance: Instance, states: dict[Instance, int]) -> bool:
-    count = states.get(instance, 0)
-    return count <= MOST_STATES or count <= MOST_STATES * build(*instance).periods
-
-
 def verify_entries(
     entries: list[Entry],
     sample: int,
@@ -97,7 +91,9 @@ def verify_entries(
     if max_states is not None:
         instances = [each for each in instances if states.get(each, np.inf) <= max_states]
     else:
-        instances = [each for each in instances if _is_quick(each, states)] or instances
+        large = [each for each, count in states.items() if count > MOST_STATES]
+        slow = {each for each in large if not listable(build(*each))}
+        instances = [each for each in instances if each not in slow] or instances
     if not instances:
         raise InputError("No stored instance matches, so there is nothing to verify.")
     for env, instance in random.Random(seed).sample(instances, min(sample, len(instances))):
