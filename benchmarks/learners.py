@@ -84,7 +84,10 @@ def targets():
     rows = []
     for agent, case, aim in TARGETS:
         runs = [result(case, agent, seed) for seed in range(3)]
-        shown = [percent_text(r["gap"], 3) or value_text(r["value"], r["interval"]) for r in runs]
+        shown = [
+            value_text(r["value"], r["interval"]) if "interval" in r else percent_text(r["gap"], 3)
+            for r in runs
+        ]
         middle = runs.index(sorted(runs, key=lambda run: run["value"])[1])
         seconds = f"{median(run['cpu_seconds'] for run in runs):.0f}"
         aim = aim.format_map({a["name"]: a["value"] for a in board(case)["agents"]})
