@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from perishgym.lazy import lazy_names
+from perishgym.system.lazy import lazy_names
 
 if TYPE_CHECKING:
     from perishgym.agents.ppo import train_ppo_seeds

@@ -19,16 +19,16 @@ from perishgym.agents.learning import History, validation_returns
 from perishgym.errors import InputError
 from perishgym.evaluation.report import listable
 from perishgym.evaluation.simulation import value_window
+from perishgym.families.platelet import Platelet
 from perishgym.models import stock
 from perishgym.models.arrays import Array, Namespace, State, stack
 from perishgym.models.chance import scenarios
 from perishgym.models.compiled import Stepper, run_keys
 from perishgym.models.fields import choice, configure, flag, optional, setting, whole
-from perishgym.models.platelet import Platelet
 from perishgym.policy import Policy, Rule, Weights, rule, tabulated
-from perishgym.progress import show_progress
 from perishgym.solvers import devices
 from perishgym.solvers.iteration import Bellman
+from perishgym.system.progress import show_progress
 
 _FITTED_PERIODS = 35
 

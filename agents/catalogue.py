@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from perishgym.errors import InputError, check_name
+from perishgym.families.lost_sales import LostSales
+from perishgym.families.platelet import Platelet
+from perishgym.families.random_lead_time import RandomLeadTime
+from perishgym.families.shelf import ShelfModel
+from perishgym.families.substitution import Substitution
 from perishgym.models.base import Model
-from perishgym.models.lost_sales import LostSales
-from perishgym.models.platelet import Platelet
-from perishgym.models.random_lead_time import RandomLeadTime
-from perishgym.models.shelf import ShelfModel
-from perishgym.models.substitution import Substitution
 
 
 class Scope(NamedTuple):

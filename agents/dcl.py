@@ -28,7 +28,7 @@ from perishgym.models.compiled import Stepper, run_keys, select
 from perishgym.models.fields import choice, configure, flag, listed, optional, setting, whole
 from perishgym.models.tracing import traceable
 from perishgym.policy import Policy, Rule, Weights, tabulated
-from perishgym.progress import Advance, show_progress
+from perishgym.system.progress import Advance, show_progress
 
 _COUNT = optional(whole(1, 10**8))
 _PAPER = {"generations": 3, "samples": 5000, "scenarios": 1000, "horizon": 40, "warmup": 100}

@@ -12,12 +12,12 @@ from perishgym.agents import rules
 from perishgym.agents.safety_stock import safety_bounds
 from perishgym.agents.tuning import Axis, Search
 from perishgym.errors import InputError, check_name
+from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models import fields
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
-from perishgym.models.random_lead_time import RandomLeadTime
 from perishgym.policy import Policy, Rule
-from perishgym.progress import Advance, show_progress
+from perishgym.system.progress import Advance, show_progress
 
 
 def _unit(model: Model) -> float:

@@ -8,8 +8,8 @@ from perishgym.evaluation import simulation
 from perishgym.evaluation.actors import Actor
 from perishgym.evaluation.exact import exact_value
 from perishgym.evaluation.report import listable, optimal_value, simulated_value
+from perishgym.evaluation.stored import gap_percent
 from perishgym.policy import Policy
-from perishgym.stored import gap_percent
 
 _EXACT_STATES = 200_000
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from perishgym.evaluation.report import listable
+from perishgym.families.lost_sales import LostSales
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
-from perishgym.models.lost_sales import LostSales
 from perishgym.policy import Policy, Weights, rule, tabulated
-from perishgym.progress import show_progress
 from perishgym.solvers.iteration import Bellman
+from perishgym.system.progress import show_progress
 
 
 def look_ahead(name: str, model: Model, extra_periods: int, progress: bool) -> Policy:

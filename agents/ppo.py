@@ -25,8 +25,8 @@ from perishgym.models.fields import configure, flag, listed, optional, real, set
 from perishgym.models.registry import EPISODE_STEPS
 from perishgym.models.tracing import traceable
 from perishgym.policy import Policy, Weights
-from perishgym.progress import show_progress
 from perishgym.solvers.devices import sharding
+from perishgym.system.progress import show_progress
 
 _SNAPSHOTS = 12
 

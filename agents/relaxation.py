@@ -17,14 +17,14 @@ from perishgym.agents.catalogue import check_agent
 from perishgym.agents.learning import History
 from perishgym.agents.training import trainable_model
 from perishgym.evaluation.simulation import confidence_interval
+from perishgym.families.platelet import Platelet
 from perishgym.models import fields
 from perishgym.models.arrays import Array
 from perishgym.models.fields import configure
-from perishgym.models.platelet import Platelet
 from perishgym.policy import Policy
-from perishgym.progress import show_progress
 from perishgym.solvers.backups.shelf import InstantBackup
 from perishgym.solvers.iteration import Bellman
+from perishgym.system.progress import show_progress
 
 _PATHS = fields.whole(2, 10**7)
 

@@ -19,7 +19,7 @@ from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.policy import RULES, Policy, Weights, rule, table
 from perishgym.solvers import Solution, solve
-from perishgym.storage import PathLike, read_archive
+from perishgym.system.storage import PathLike, read_archive
 
 # Flax and Optax take a while to import, so a learner's module loads when it is needed.
 _LEARNERS = {

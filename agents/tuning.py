@@ -21,8 +21,8 @@ from perishgym.models.base import Model
 from perishgym.models.compiled import run_keys
 from perishgym.models.tracing import traceable
 from perishgym.policy import Rule
-from perishgym.progress import Advance
 from perishgym.solvers.iteration import Bellman
+from perishgym.system.progress import Advance
 
 _SMALL_GRID = 1000
 _SMALL_MODEL = 40_000  # states

@@ -14,11 +14,11 @@ from statistics import fmean, median
 from sections import ROOT, write_section
 
 from perishgym.agents.catalogue import AGENTS
+from perishgym.display.tables import Table, percent_text, value_text
+from perishgym.evaluation.stored import RESULTS, gap_percent, read_entries
 from perishgym.leaderboard import SUITES, building, lookup
 from perishgym.leaderboard.entries import write_entries
 from perishgym.models.registry import build
-from perishgym.stored import RESULTS, gap_percent, read_entries
-from perishgym.tables import Table, percent_text, value_text
 
 KEPT = ROOT / "benchmarks" / "learners.jsonl"
 AUTHORS_PERIODS = 100  # the length of their simulations

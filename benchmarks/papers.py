@@ -4,8 +4,8 @@ import re
 
 from sections import write_section
 
+from perishgym.display.tables import Table, value_text
 from perishgym.leaderboard import lookup, published
-from perishgym.tables import Table, value_text
 
 BOARD = {(row["env"], row["instance"]): row for row in lookup()}
 

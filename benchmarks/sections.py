@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from perishgym.storage import write_text
+from perishgym.system.storage import write_text
 
 ROOT = Path(__file__).parent.parent
 

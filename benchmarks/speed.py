@@ -13,10 +13,10 @@ from functools import cache
 
 from sections import ROOT, write_section
 
+from perishgym.display.tables import Table
 from perishgym.leaderboard import published
 from perishgym.models.registry import build
 from perishgym.solvers.memory import fits
-from perishgym.tables import Table
 
 
 def measure(python, script, *words, **variables):

@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from perishgym import families  # noqa: F401
 from perishgym.errors import ConvergenceError, InputError, NotSolvableError
-from perishgym.lazy import lazy_names
 from perishgym.models import Model, register
+from perishgym.system.lazy import lazy_names
 
 __version__ = "0.1.0"
 

@@ -14,7 +14,7 @@ from perishgym.errors import InputError
 from perishgym.models.arrays import Array, State, as_index
 from perishgym.models.base import Model
 from perishgym.models.tracing import traceable
-from perishgym.storage import PathLike, write_archive
+from perishgym.system.storage import PathLike, write_archive
 
 Weights = dict[str, Array]
 Rule = Callable[[Model, Weights, State], Array]

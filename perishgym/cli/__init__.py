@@ -4,12 +4,24 @@ import io
 import os
 import signal
 import sys
+from importlib import import_module
 
-from perishgym.cli import boards, environments, pictures, practice  # noqa: F401
 from perishgym.cli.shared import app
+from perishgym.display.tables import one_line
 from perishgym.errors import ConvergenceError, InputError
-from perishgym.interrupts import remembering_interrupts
-from perishgym.tables import one_line
+from perishgym.system.interrupts import remembering_interrupts
+
+# In the order of the help.
+for _commands in (
+    "list_",
+    "solve",
+    "train_evaluate",
+    "benchmark",
+    "leaderboard",
+    "fit_plan_order",
+    "plot",
+):
+    import_module(f"perishgym.cli.{_commands}")
 
 
 def main(arguments: list[str] | None = None) -> None:

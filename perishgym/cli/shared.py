@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from perishgym.display.tables import one_line
 from perishgym.errors import InputError
 from perishgym.models.base import Model
-from perishgym.tables import one_line
 
 app = typer.Typer(
     help="Perishable inventory control: environments, exact optima and baselines.",

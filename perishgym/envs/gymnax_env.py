@@ -19,7 +19,7 @@ from perishgym.models.base import Model
 from perishgym.models.compiled import Stepper
 from perishgym.models.model_file import open_model
 from perishgym.models.registry import EPISODE_STEPS
-from perishgym.storage import PathLike
+from perishgym.system.storage import PathLike
 
 _SUFFIX = "_probabilities"
 

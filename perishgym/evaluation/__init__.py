@@ -1,6 +1,18 @@
-"""Exact and simulated values of policies."""
+"""Exact and simulated values of policies, and the stored ones."""
 
-from perishgym.evaluation.report import Report, evaluate
-from perishgym.evaluation.simulation import Simulation, simulate
+from typing import TYPE_CHECKING
+
+from perishgym.system.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from perishgym.evaluation.report import Report, evaluate
+    from perishgym.evaluation.simulation import Simulation, simulate
 
 __all__ = ["Report", "Simulation", "evaluate", "simulate"]
+
+__getattr__ = lazy_names(
+    Report="evaluation.report",
+    Simulation="evaluation.simulation",
+    evaluate="evaluation.report",
+    simulate="evaluation.simulation",
+)

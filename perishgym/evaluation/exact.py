@@ -7,11 +7,11 @@ from perishgym.envs.interface import has_limit
 from perishgym.evaluation.actors import INVALID, Actor, refuse_action, tabulate
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
-from perishgym.progress import show_progress
 from perishgym.solvers import devices
 from perishgym.solvers.backups.brute_force import BruteForceBackup, outcomes
 from perishgym.solvers.iteration import Bellman, Iterate, iterate
 from perishgym.solvers.solving import MAX_SWEEPS, until_range_suffices
+from perishgym.system.progress import show_progress
 
 TOLERANCE = 1e-7
 

@@ -3,17 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from perishgym import stored
 from perishgym.errors import ConvergenceError, InputError
-from perishgym.evaluation import simulation
+from perishgym.evaluation import simulation, stored
 from perishgym.evaluation.actors import Actor, actor_for, tabulate
 from perishgym.evaluation.exact import exact_value
 from perishgym.evaluation.simulation import Simulation
+from perishgym.evaluation.stored import gap_percent
 from perishgym.models import fields
 from perishgym.models.base import Model
 from perishgym.policy import tabulated
 from perishgym.solvers import memory, solve
-from perishgym.stored import gap_percent
 
 MOST_STATES = 20_000_000
 """Above this many states a period, an exact value takes minutes, and must be asked for."""

@@ -19,8 +19,8 @@ from perishgym.models.base import Model
 from perishgym.models.compiled import Stepper, run_keys
 from perishgym.models.tracing import traceable
 from perishgym.policy import Rule
-from perishgym.progress import Advance, show_progress
 from perishgym.solvers import devices
+from perishgym.system.progress import Advance, show_progress
 
 RUNS_PER_DEVICE = 2048  # on a CPU, a batch that stays in the cache
 

@@ -12,6 +12,9 @@ from perishgym.agents.catalogue import AGENTS, heuristics_for
 from perishgym.agents.training import train
 from perishgym.evaluation import simulate
 from perishgym.evaluation.report import listable, remember_optimum
+from perishgym.evaluation.stored import Entry, read_entries
+from perishgym.families.lost_sales import LostSales
+from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.leaderboard.entries import (
     new_entry,
     release_compiled_code,
@@ -22,11 +25,8 @@ from perishgym.leaderboard.entries import (
 )
 from perishgym.leaderboard.suites import SUITES, Instance
 from perishgym.models.base import Model
-from perishgym.models.lost_sales import LostSales
-from perishgym.models.random_lead_time import RandomLeadTime
 from perishgym.models.registry import build as build_model
 from perishgym.solvers import memory, solve
-from perishgym.stored import Entry, read_entries
 
 Job = tuple[str, int]
 

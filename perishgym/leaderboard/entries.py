@@ -13,10 +13,10 @@ import numpy as np
 import perishgym
 from perishgym.evaluation import Report, Simulation, evaluate
 from perishgym.evaluation.report import listable
+from perishgym.evaluation.stored import Entry
 from perishgym.models.base import Model
 from perishgym.solvers import devices
-from perishgym.storage import FORMAT_VERSION, PathLike, write_text
-from perishgym.stored import Entry
+from perishgym.system.storage import FORMAT_VERSION, PathLike, write_text
 
 _EXACT_STATES = 200_000  # a period; above it, a dozen exact evaluations would take minutes
 

@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
+from perishgym.display.pages import render_page
+from perishgym.display.tables import Table, percent_text, value_text
 from perishgym.leaderboard.rows import Row
-from perishgym.pages import render_page
-from perishgym.tables import Table, percent_text, value_text
 
 
 def parameter_text(parameters: dict[str, Any]) -> str:

@@ -3,9 +3,9 @@
 from collections import defaultdict
 from typing import Any
 
+from perishgym.evaluation.stored import RESULTS, Entry, gap_percent, read_entries
 from perishgym.leaderboard import published
 from perishgym.leaderboard.suites import Instance, select
-from perishgym.stored import RESULTS, Entry, gap_percent, read_entries
 
 Row = dict[str, Any]
 

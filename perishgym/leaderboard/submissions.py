@@ -18,10 +18,12 @@ import numpy as np
 
 from perishgym.agents.catalogue import AGENTS, check_agent
 from perishgym.agents.training import train
+from perishgym.display.tables import Table, one_line, percent_text, value_text
 from perishgym.envs.unwrapping import model_of
 from perishgym.errors import InputError
 from perishgym.evaluation.actors import INVALID, Actor, actor_for, tabulate
 from perishgym.evaluation.exact import exact_value
+from perishgym.evaluation.stored import FINITE, gap_percent
 from perishgym.leaderboard.entries import (
     provenance,
     release_compiled_code,
@@ -35,10 +37,8 @@ from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.policy import Policy, tabulated
-from perishgym.storage import FORMAT_VERSION, PathLike, check_version, write_text
-from perishgym.stored import FINITE, gap_percent
-from perishgym.tables import Table, one_line, percent_text, value_text
-from perishgym.text import read_text
+from perishgym.system.storage import FORMAT_VERSION, PathLike, check_version, write_text
+from perishgym.system.text import read_text
 
 _TIE = 1e-4  # percent
 

@@ -12,13 +12,13 @@ from perishgym.agents.training import check_options, train
 from perishgym.errors import InputError
 from perishgym.evaluation import Simulation, simulate
 from perishgym.evaluation.report import MOST_STATES, listable, remember_optimum
+from perishgym.evaluation.stored import Entry, gap_percent
 from perishgym.leaderboard.entries import release_compiled_code, score
 from perishgym.leaderboard.rows import rows_for
 from perishgym.leaderboard.submissions import SuiteResult, unpack
 from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.solvers import solve
-from perishgym.stored import Entry, gap_percent
 
 # Relative tolerances. Another processor rounds float32 differently, which now and then moves a
 # simulated demand by one unit, and sends training down another path.

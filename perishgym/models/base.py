@@ -232,7 +232,7 @@ class Model:
     @property
     def built_in(self) -> bool:
         """False for a user's class, which may have changed what the fast paths assume."""
-        return type(self).__module__.startswith("perishgym.models.")
+        return type(self).__module__.startswith("perishgym.families.")
 
     @property
     def parameters(self) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import tomli_w
 from perishgym.errors import InputError, check_name
 from perishgym.models.base import Model
 from perishgym.models.registry import build
-from perishgym.storage import FORMAT_VERSION, PathLike, check_version, write_text
-from perishgym.text import read_text
+from perishgym.system.storage import FORMAT_VERSION, PathLike, check_version, write_text
+from perishgym.system.text import read_text
 
 
 def is_model_file(name: PathLike) -> bool:

@@ -9,8 +9,8 @@ from scipy import optimize, special, stats
 
 from perishgym.envs.rendering import WEEKDAYS
 from perishgym.errors import InputError
+from perishgym.families.platelet import life_logits
 from perishgym.models.arrays import Array
-from perishgym.models.platelet import life_logits
 
 _LOG_SIZES = -7.0, 14.0  # at the upper end, a negative binomial is a Poisson
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import gymnasium
 
+from perishgym.display.tables import Table, one_line
 from perishgym.envs.rendering import WEEKDAYS
 from perishgym.models.fields import configure
 from perishgym.models.model_file import open_model, write_model
 from perishgym.planning.estimates import DemandFit, LifeFit, fit_demand, fit_life
 from perishgym.planning.modelling import Terms, make_model
 from perishgym.spreadsheets.columns import History, read_deliveries
-from perishgym.storage import PathLike
-from perishgym.tables import Table, one_line
+from perishgym.system.storage import PathLike
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from perishgym.errors import InputError
+from perishgym.families.lead_time import ISSUING, LEAD_TIME, SHELF_LIFE
 from perishgym.models import demand
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.fields import DISCOUNT, check_fields, cost, optional, setting
-from perishgym.models.lead_time import ISSUING, LEAD_TIME, SHELF_LIFE
 from perishgym.models.listing import Listing
 from perishgym.models.registry import build
 from perishgym.planning.estimates import DemandFit, LifeFit, frozen

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from perishgym import plots
 from perishgym.agents.training import train
+from perishgym.display import plots
+from perishgym.display.pages import render_page
+from perishgym.display.tables import Table
 from perishgym.errors import InputError
 from perishgym.models import fields
 from perishgym.models.fields import configure
-from perishgym.pages import render_page
 from perishgym.planning import backtest
 from perishgym.planning.fitting import Fit, fit
 from perishgym.planning.modelling import Terms, make_model, smallest_pack
 from perishgym.planning.orders import order_table
 from perishgym.policy import Policy
 from perishgym.spreadsheets.columns import History
-from perishgym.storage import PathLike, write_text
-from perishgym.tables import Table
+from perishgym.system.storage import PathLike, write_text
 
 RULES = ("base-stock", "s-S", "waste-aware", "planner")
 FILES = ("orders.csv", "report.html", "policy.npz")

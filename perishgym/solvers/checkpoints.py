@@ -18,11 +18,11 @@ import orbax.checkpoint as ocp
 from jax.experimental import multihost_utils
 
 from perishgym.errors import InputError
-from perishgym.interrupts import remembering_interrupts
 from perishgym.models.base import Model
 from perishgym.solvers import devices
 from perishgym.solvers.iteration import Iterate
-from perishgym.storage import FORMAT_VERSION, PathLike, check_version, write_text
+from perishgym.system.interrupts import remembering_interrupts
+from perishgym.system.storage import FORMAT_VERSION, PathLike, check_version, write_text
 
 _WORK_PER_SAVE = 10  # so that saving takes about a tenth of the time at most
 

@@ -19,10 +19,10 @@ import numpy as np
 from perishgym.errors import ConvergenceError
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
-from perishgym.progress import Advance
 from perishgym.solvers import devices
 from perishgym.solvers.backups import backup_for
 from perishgym.solvers.backups.base import Mode
+from perishgym.system.progress import Advance
 
 _DAMPING = 0.75
 _FULL_SWEEP_EVERY = 25

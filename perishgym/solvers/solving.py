@@ -13,10 +13,10 @@ from perishgym.errors import ConvergenceError
 from perishgym.models import fields
 from perishgym.models.base import Model
 from perishgym.policy import Policy, tabulated
-from perishgym.progress import show_progress
 from perishgym.solvers.iteration import Bellman, Iterate, induct, iterate
 from perishgym.solvers.memory import check_fits
-from perishgym.storage import PathLike
+from perishgym.system.progress import show_progress
+from perishgym.system.storage import PathLike
 
 MAX_SWEEPS = 20_000
 _LARGE = 5_000_000  # states a period

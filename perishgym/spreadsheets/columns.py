@@ -16,7 +16,7 @@ from perishgym.spreadsheets.cells import (
     refuse_cells,
 )
 from perishgym.spreadsheets.sheets import Sheet, read_sheet, simplified
-from perishgym.storage import PathLike
+from perishgym.system.storage import PathLike
 
 _DATE_NAMES = {"date", "day", "datum", "fecha", "data", "timestamp"}
 _SHORT_HISTORY = 16 * 7

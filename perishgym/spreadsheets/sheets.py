@@ -12,8 +12,8 @@ import pandas as pd
 
 from perishgym.errors import InputError, check_name
 from perishgym.spreadsheets.cells import looks_like_date, looks_like_number
-from perishgym.storage import PathLike
-from perishgym.text import MOST_BYTES, decode, read_bytes
+from perishgym.system.storage import PathLike
+from perishgym.system.text import MOST_BYTES, decode, read_bytes
 
 _HEAD = 200  # rows looked at to find the layout
 _TOTAL = r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale)\b.*"

@@ -1,10 +1,10 @@
 """The fast Bellman backup of each family."""
 
+from perishgym.families.lost_sales import LostSales
+from perishgym.families.random_lead_time import RandomLeadTime
+from perishgym.families.shelf import ShelfModel
+from perishgym.families.substitution import Substitution
 from perishgym.models.base import Model
-from perishgym.models.lost_sales import LostSales
-from perishgym.models.random_lead_time import RandomLeadTime
-from perishgym.models.shelf import ShelfModel
-from perishgym.models.substitution import Substitution
 from perishgym.solvers.backups.base import Backup
 from perishgym.solvers.backups.brute_force import BruteForceBackup
 from perishgym.solvers.backups.durable import LostSalesBackup, OnHandBackup, RandomLeadTimeBackup

@@ -5,10 +5,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
+from perishgym.families.lost_sales import LostSales
+from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
-from perishgym.models.lost_sales import LostSales
-from perishgym.models.random_lead_time import RandomLeadTime
 from perishgym.solvers.backups.base import Backup, maximise, pytree
 from perishgym.solvers.backups.operators import look_up
 from perishgym.solvers.devices import divide

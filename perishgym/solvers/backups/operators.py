@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand, stock
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
-from perishgym.models.shelf import ShelfModel
 from perishgym.solvers.backups.base import IN_BOUNDS, pytree, static
 from perishgym.solvers.devices import divide
 

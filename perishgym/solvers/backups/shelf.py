@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from perishgym.families.platelet import Platelet
+from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
-from perishgym.models.platelet import Platelet
-from perishgym.models.shelf import ShelfModel
 from perishgym.solvers.backups.base import Backup, maximise, pytree, static
 from perishgym.solvers.backups.operators import (
     ByNewest,

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from perishgym.families.substitution import Substitution
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
-from perishgym.models.substitution import Substitution
 from perishgym.solvers.backups.base import Backup, maximise, pytree
 from perishgym.solvers.backups.operators import issue_one, look_up
 from perishgym.solvers.devices import divide

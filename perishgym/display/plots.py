@@ -18,7 +18,7 @@ from perishgym.errors import InputError, check_name
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.chance import SampledOnce
-from perishgym.storage import PathLike, check_writable, replacing
+from perishgym.system.storage import PathLike, check_writable, replacing
 
 GREEN, ORANGE, GREY = "#288c6e", "#c2501a", "#5a6673"
 _MOST_CELLS = 41

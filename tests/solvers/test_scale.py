@@ -14,8 +14,8 @@ import pytest
 from helpers import SMALL, make
 
 import perishgym
-from perishgym import storage
 from perishgym.solvers import checkpoints
+from perishgym.system import storage
 
 # A process that a test runner starts in the background would otherwise ignore Ctrl-C.
 MAIN = "import signal as s; s.signal(s.SIGINT, s.default_int_handler); import perishgym.__main__"

@@ -9,8 +9,8 @@ from perishgym.agents.training import train, trainable_model
 from perishgym.errors import NotSolvableError
 from perishgym.evaluation import evaluate
 from perishgym.evaluation.report import listable, optimal_value
+from perishgym.evaluation.stored import gap_percent
 from perishgym.solvers.memory import check_fits
-from perishgym.stored import gap_percent
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from perishgym.errors import InputError
-from perishgym.storage import PathLike
+from perishgym.system.storage import PathLike
 
 MOST_BYTES = 200_000_000
 

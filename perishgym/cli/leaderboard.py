@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 from perishgym.cli.shared import Instance, Json, app, show
 from perishgym.errors import InputError, check_name
-from perishgym.storage import check_writable, write_text
-from perishgym.stored import RESULTS, read_entries
+from perishgym.evaluation.stored import RESULTS, read_entries
+from perishgym.system.storage import check_writable, write_text
 
 Family = Annotated[str | None, Argument(metavar="[ENV]", help="Only this family.")]
 Suite = Annotated[str, Option(help="core or all.")]

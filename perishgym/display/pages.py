@@ -6,7 +6,7 @@ import jinja2
 
 
 def render_page(template: str, **values: Any) -> str:
-    loader = jinja2.PackageLoader("perishgym.pages", ".")
+    loader = jinja2.PackageLoader("perishgym.display", ".")
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )

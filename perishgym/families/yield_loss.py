@@ -3,9 +3,9 @@
 from itertools import product
 from typing import Any, ClassVar
 
+from perishgym.families.lead_time import ISSUING, SHELF_LIFE, LeadTime
 from perishgym.models.demand import binomial_table
 from perishgym.models.fields import real, setting, source, whole
-from perishgym.models.lead_time import ISSUING, SHELF_LIFE, LeadTime
 from perishgym.models.registry import register
 
 

@@ -7,11 +7,11 @@ from itertools import product
 from typing import Any, ClassVar
 
 from perishgym.errors import InputError
+from perishgym.families.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION, SHELF_LIFE
+from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
 from perishgym.models.fields import DISCOUNT, cost, optional, real, setting, source
-from perishgym.models.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION, SHELF_LIFE
 from perishgym.models.registry import register
-from perishgym.models.shelf import ShelfModel
 
 
 @register("MixedIssuing-v0")

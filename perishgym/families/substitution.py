@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from perishgym.families.lead_time import SHELF_LIFE
 from perishgym.models import demand, stock
 from perishgym.models.arrays import Array, Info, Namespace, State, as_index
 from perishgym.models.base import Model, Product, RewardFunction
 from perishgym.models.chance import Draw
 from perishgym.models.fields import COST, DISCOUNT, cost, listed, real, setting, source, whole
-from perishgym.models.lead_time import SHELF_LIFE
 from perishgym.models.registry import register
 
 _INSTANCES = {  # shelf life, mean demands, largest orders

@@ -9,8 +9,8 @@ from helpers import make
 
 import perishgym
 from perishgym.cli import shared
-from perishgym.progress import show_progress
 from perishgym.solvers import checkpoints
+from perishgym.system.progress import show_progress
 
 pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 

@@ -8,8 +8,8 @@ from typing import Any
 from perishgym.errors import InputError
 from perishgym.models.base import Model
 from perishgym.models.fields import real, whole
-from perishgym.storage import PathLike, check_version
-from perishgym.text import read_text
+from perishgym.system.storage import PathLike, check_version
+from perishgym.system.text import read_text
 
 RESULTS = Path(__file__).with_name("results.jsonl")
 FINITE = real(-1e300, 1e300)

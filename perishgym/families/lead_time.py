@@ -3,6 +3,7 @@
 from itertools import product
 from typing import Any, ClassVar
 
+from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand as laws
 from perishgym.models.fields import (
     DISCOUNT,
@@ -15,7 +16,6 @@ from perishgym.models.fields import (
     whole,
 )
 from perishgym.models.registry import register
-from perishgym.models.shelf import ShelfModel
 
 SHELF_LIFE = whole(1, 100)
 LEAD_TIME = whole(0, 100)

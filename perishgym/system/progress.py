@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-from perishgym.interrupts import remembering_interrupts
+from perishgym.system.interrupts import remembering_interrupts
 
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 5.0

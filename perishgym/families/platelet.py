@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from perishgym.errors import InputError
+from perishgym.families.lead_time import MAX_POSITION, WEEKDAY, WEEKDAY_DEMAND
+from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand as laws
 from perishgym.models.arrays import Array, Namespace, State, as_index, special
 from perishgym.models.base import RewardFunction
@@ -21,9 +23,7 @@ from perishgym.models.fields import (
     source,
     whole,
 )
-from perishgym.models.lead_time import MAX_POSITION, WEEKDAY, WEEKDAY_DEMAND
 from perishgym.models.registry import register
-from perishgym.models.shelf import ShelfModel
 
 _LONGEST_LIFE = 50
 _COEFFICIENTS = listed(real(-100, 100), 0, _LONGEST_LIFE - 1)

@@ -3,13 +3,13 @@
 from itertools import product
 from typing import Any, ClassVar
 
+from perishgym.families.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION
 from perishgym.models import demand as laws
 from perishgym.models import stock
 from perishgym.models.arrays import Array, Info, Namespace, State, as_index
 from perishgym.models.base import Model, RewardFunction
 from perishgym.models.chance import Draw
 from perishgym.models.fields import DISCOUNT, cost, optional, setting, source
-from perishgym.models.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION
 from perishgym.models.registry import register
 
 

@@ -12,7 +12,7 @@ from perishgym.cli.shared import Json, Seed, app, show
 from perishgym.envs.rendering import WEEKDAYS
 from perishgym.errors import InputError, check_name
 from perishgym.models.model_file import is_model_file
-from perishgym.storage import check_writable
+from perishgym.system.storage import check_writable
 
 File = Annotated[Path, Argument(help="Dated demand, as CSV, TSV or Excel.")]
 Column = Annotated[str | None, Option(help="The column that holds demand.")]

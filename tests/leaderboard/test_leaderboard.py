@@ -11,10 +11,10 @@ import pytest
 from helpers import FIXTURES
 
 import perishgym
+from perishgym.evaluation.stored import RESULTS, read_entries
 from perishgym.leaderboard import SUITES, building, lookup, verification
 from perishgym.models.registry import build
 from perishgym.solvers import memory
-from perishgym.stored import RESULTS, read_entries
 
 NASTY = '=cmd|<img src=x onerror="document.title=1"></script>\\input{a}_$%'
 

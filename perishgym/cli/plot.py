@@ -21,8 +21,8 @@ def _subject(
     env: str, instance: str | None, sets: list[str] | None, out: Path, *choice: Any
 ) -> tuple[Any, Any]:
     """The model and the policy to draw."""
+    from perishgym.display.plots import check_picture_path
     from perishgym.evaluation.actors import actor_for
-    from perishgym.plots import check_picture_path
 
     agent, file, seed, options = choice
     model = shared.model_from(env, instance, sets)
@@ -33,7 +33,7 @@ def _subject(
 
 
 def _save(figure: Any, out: Path) -> None:
-    from perishgym.plots import save_figure
+    from perishgym.display.plots import save_figure
 
     save_figure(figure, out)
     print(f"Wrote {out}.")
@@ -55,7 +55,7 @@ def plot_policy(
     out: Out = Path("policy.png"),
 ) -> None:
     """A heat map of the orders."""
-    from perishgym.plots import policy_figure
+    from perishgym.display.plots import policy_figure
 
     model, chosen = _subject(env, instance, sets, out, agent, policy, seed, options)
     optimal = shared.train_agent(model, "optimal", seed, {}) if difference else None
@@ -76,7 +76,7 @@ def plot_run(
     out: Out = Path("run.png"),
 ) -> None:
     """One run over time: stock by age, orders, waste and shortage."""
-    from perishgym.plots import run_figure
+    from perishgym.display.plots import run_figure
 
     model, chosen = _subject(env, instance, sets, out, agent, policy, seed, options)
     _save(run_figure(model, chosen.agent, chosen, periods, seed), out)
@@ -88,7 +88,7 @@ def plot_curve(
     out: Out = Path("curve.png"),
 ) -> None:
     """Learning curves: the gap against steps and time."""
-    from perishgym.plots import check_picture_path, curve_figure
+    from perishgym.display.plots import check_picture_path, curve_figure
 
     check_picture_path(out, *policies)
     curves = {str(file): shared.load_policy(file).notes.get("curve") for file in policies}

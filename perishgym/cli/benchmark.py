@@ -1,0 +1,79 @@
+"""The command `benchmark`."""
+
+import importlib
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from perishgym.cli import shared
+from perishgym.cli.shared import Instance, Json, Seed, Sets, app, show
+from perishgym.display.tables import Table, percent_text, value_text
+from perishgym.errors import InputError
+from perishgym.system.storage import check_writable
+
+
+def _import_agent(reference: str) -> Any:
+    if ":" not in reference:
+        return reference
+    module, _, name = reference.rpartition(":")
+    sys.path.insert(0, str(Path.cwd()))
+    try:
+        maker = getattr(importlib.import_module(module.removesuffix(".py")), name, None)
+    except (ImportError, ValueError, TypeError) as error:
+        raise InputError(f"Cannot import {module!r} for --agent: {error}.") from None
+    if not callable(maker):
+        raise InputError(f"The module {module!r} has no function {name!r}.")
+    return maker
+
+
+@app.command()
+def benchmark(
+    env: shared.OptionalEnv = None,
+    instance: Instance = None,
+    sets: Sets = None,
+    agents: Annotated[str | None, Option(help="A,B,…; by default all heuristics and ppo.")] = None,
+    suite: Annotated[str | None, Option(help="Rank one --agent on core or all.")] = None,
+    agent: Annotated[str | None, Option(help="For a suite: module:function, or a name.")] = None,
+    name: Annotated[str | None, Option(help="For a suite: the agent's name in the result.")] = None,
+    out: Annotated[Path | None, Option(help="For a suite: save the result as JSON.")] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Solve ENV, fit each agent and rank them; or rank your own agent on a suite."""
+    if suite is None and env is not None and not (agent or name or out):
+        from perishgym.leaderboard.comparison import compare
+
+        names = [part.strip() for part in (agents or "").split(",") if part.strip()]
+        result = compare(shared.model_from(env, instance, sets), names, seed)
+        rows = [
+            [
+                r["name"],
+                value_text(r["value"], r["interval"]),
+                percent_text(r["gap_percent"]),
+                r["method"],
+                f"{r['seconds']:.1f}",
+            ]
+            for r in result.agents
+        ]
+        table = Table(["agent", "value", f"gap to {result.gaps_to}", "method", "seconds"], rows)
+        shared.warn([result.note] if result.note else [])
+        return show(as_json, vars(result), table.text())
+    if agent is None or instance or sets or agents:
+        raise InputError("Give either ENV, with any --agents; or --suite and one --agent.")
+    from perishgym.leaderboard import submissions
+
+    if out:
+        check_writable(out, agent.rpartition(":")[0].removesuffix(".py") + ".py")
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        ranked = submissions.benchmark(
+            _import_agent(agent), suite or "core", name=name, env=env, seed=seed
+        )
+    if out:
+        ranked.save(out)
+    if as_json:
+        results = [{k: v for k, v in row.items() if k != "policy"} for row in ranked.results]
+        show(True, vars(ranked) | {"results": results}, "")
+    return None

@@ -1,0 +1,1 @@
+"""Files, encodings, progress, interrupts and lazy imports."""
