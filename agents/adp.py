@@ -17,7 +17,7 @@ import numpy as np
 
 from perishgym.agents.learning import History, validation_returns
 from perishgym.errors import InputError
-from perishgym.evaluation.report import listable
+from perishgym.evaluation.exact import listable
 from perishgym.evaluation.simulation import value_window
 from perishgym.families.platelet import Platelet
 from perishgym.models import stock

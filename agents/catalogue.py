@@ -18,7 +18,7 @@ class Scope(NamedTuple):
 
 
 def _listable(model: Model) -> bool:
-    from perishgym.evaluation.report import listable
+    from perishgym.evaluation.exact import listable
 
     return listable(model)
 

@@ -19,7 +19,7 @@ from perishgym.agents import networks
 from perishgym.agents.learning import History, validation_returns
 from perishgym.agents.training import train
 from perishgym.evaluation.actors import Actor, tabulate
-from perishgym.evaluation.report import listable
+from perishgym.evaluation.exact import listable
 from perishgym.evaluation.simulation import in_batches, spread
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model

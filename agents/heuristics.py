@@ -11,7 +11,7 @@ import numpy as np
 from perishgym.agents import rules
 from perishgym.agents.safety_stock import safety_bounds
 from perishgym.agents.tuning import Axis, Search
-from perishgym.errors import InputError, check_name
+from perishgym.errors import InputError, check_keywords
 from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models import fields
 from perishgym.models.arrays import Array
@@ -108,8 +108,7 @@ class Heuristic:
 
 
 def _given_theta(agent: str, names: list[str], given: dict[str, Any]) -> Array:
-    for key in given:
-        check_name(f"option of {agent}", key, dict.fromkeys(names))
+    check_keywords(agent, given, dict.fromkeys(names))
     theta: list[float] = []
     for name in dict.fromkeys(names):
         if name not in given:

@@ -1,13 +1,15 @@
 """What the learners share: choosing between checkpoints, and the learning curve."""
 
 import time
+from functools import partial
 
 import numpy as np
 
 from perishgym.evaluation import simulation
 from perishgym.evaluation.actors import Actor
-from perishgym.evaluation.exact import exact_value
-from perishgym.evaluation.report import listable, optimal_value, simulated_value
+from perishgym.evaluation.exact import exact_value, listable
+from perishgym.evaluation.optima import optimal_value
+from perishgym.evaluation.report import simulated_value
 from perishgym.evaluation.stored import gap_percent
 from perishgym.policy import Policy
 
@@ -45,7 +47,9 @@ class History:
             if listable(model, _EXACT_STATES) and not model.widened():
                 value = exact_value(model, actor)
             else:
-                value = simulated_value(model, actor, 2048, 0, False)[0]
+                value = simulated_value(
+                    model, partial(simulation.run, model, actor, 2048, seed=0, progress=False)
+                )[0]
             figures = {"value": value, "gap_percent": gap_percent(value, optimal)}
             rows.append({"steps": steps, "seconds": round(seconds, 2)} | figures)
         policy.notes["curve"] = rows

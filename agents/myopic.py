@@ -4,13 +4,14 @@ Later orders arrive too late to matter, so that is the first action of a dynamic
 `lead_time + 1` periods. With one period more it is myopic-2, whose second order is myopic.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perishgym.evaluation.report import listable
-from perishgym.families.lost_sales import LostSales
-from perishgym.models.arrays import Array, State
+from perishgym.evaluation.exact import listable
+from perishgym.models.arrays import Array, State, matmul
 from perishgym.models.base import Model
 from perishgym.policy import Policy, Weights, rule, tabulated
 from perishgym.solvers.iteration import Bellman
@@ -37,20 +38,19 @@ def myopic_today(model: Model, weights: Weights, state: State) -> Array:
 
 
 @rule
-def myopic_lost_sales(model: Model, weights: Weights, state: State) -> Array:
+def myopic_lost_sales(model: Any, weights: Weights, state: State) -> Array:
     """Carries the distribution of the stock on hand through the pipeline."""
-    assert isinstance(model, LostSales)
     units, moves = jnp.arange(model.max_position + 1), model.leftover_matrix(jnp)
-    chances = jax.nn.one_hot(state[-1], len(units), dtype="float32") @ moves
+    chances = matmul(jax.nn.one_hot(state[-1], len(units), dtype="float32"), moves)
     for arriving in state[-2::-1]:
         source = (units - arriving[..., None]) % len(units)
-        chances = jnp.take_along_axis(chances, source, -1) @ moves
+        chances = matmul(jnp.take_along_axis(chances, source, -1), moves)
     on_hand = jnp.minimum(units[:, None] + jnp.arange(model.num_actions)[None], model.max_position)
-    return (chances @ model.selling_rewards(jnp)[on_hand]).argmax(-1)
+    return matmul(chances, model.selling_rewards(jnp)[on_hand]).argmax(-1)
 
 
 def has_direct_rule(model: Model) -> bool:
-    return isinstance(model, LostSales) or (model.lead_time == 0 and model.quick_expectation)
+    return hasattr(model, "leftover_matrix") or (model.lead_time == 0 and model.quick_expectation)
 
 
 def myopic(name: str, model: Model, seed: int, progress: bool) -> Policy:

@@ -1,6 +1,7 @@
 """Neural policies: their features, their layers, and the rule that runs them."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import flax.linen as nn
 import jax
@@ -25,10 +26,12 @@ class Mlp(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
+        # A policy must take the same actions on a GPU, whose default precision is lower.
+        dense = partial(nn.Dense, precision="highest")
         for width in self.widths:
-            x = nn.relu(nn.Dense(width, kernel_init=nn.initializers.he_uniform())(x))
+            x = nn.relu(dense(width, kernel_init=nn.initializers.he_uniform())(x))
         small = nn.initializers.variance_scaling(self.output_scale**2, "fan_in", "uniform")
-        return nn.Dense(self.outputs, kernel_init=small)(x)
+        return dense(self.outputs, kernel_init=small)(x)
 
 
 def raw_features(model: Model, state: State, batch: tuple[int, ...], projected: bool) -> Array:

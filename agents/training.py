@@ -11,12 +11,12 @@ from perishgym.agents.heuristics import HEURISTICS
 from perishgym.agents.myopic import myopic
 from perishgym.envs.interface import to_orders
 from perishgym.envs.unwrapping import unwrap
-from perishgym.errors import InputError, check_name
-from perishgym.evaluation.report import remember_optimum
+from perishgym.errors import InputError, check_keywords
+from perishgym.evaluation.optima import remember_optimum
 from perishgym.models import fields
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
-from perishgym.models.registry import build
+from perishgym.models.model_file import rebuild
 from perishgym.policy import RULES, Policy, Weights, rule, table
 from perishgym.solvers import Solution, solve
 from perishgym.system.storage import PathLike, read_archive
@@ -50,7 +50,11 @@ class RandomPolicy(Policy):
 
 def trainable_model(env: Any) -> Model:
     unwrapped = unwrap(env)
-    if unwrapped.transforms or getattr(unwrapped.core, "history", None) is not None:
+    if (
+        unwrapped.wrappers
+        or unwrapped.sb3_wrappers
+        or getattr(unwrapped.core, "history", None) is not None
+    ):
         raise InputError(
             "The bundled agents train on the model itself, and would ignore a wrapper or a "
             "replayed history. Pass the plain environment."
@@ -79,8 +83,7 @@ def train(env: Any, agent: str, *, seed: int = 0, progress: bool = True, **optio
         learner = import_module(f"perishgym.agents.{_LEARNERS[agent]}")
         policy: Policy = learner.fit(agent, model, seed, progress, **options)
         return policy
-    for key in options:
-        check_name(f"option of {agent}", key, [])
+    check_keywords(agent, options, [])
     if agent == "random":
         return RandomPolicy(agent, model, at_random, {}, {"seed": seed})
     if agent == "optimal":
@@ -95,7 +98,7 @@ def load(path: PathLike) -> Any:
     """Read a saved policy. The file of a solution gives a `Solution`, which is callable too."""
     header, weights = read_archive(path)
     try:
-        model, agent = build(header["env"], **header["parameters"]), header["agent"]
+        model, agent = rebuild(header["env"], header["parameters"]), header["agent"]
         if agent in _LEARNERS:
             import_module(f"perishgym.agents.{_LEARNERS[agent]}")
         chosen = RULES[header["rule"]]

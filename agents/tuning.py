@@ -12,9 +12,9 @@ from itertools import product
 
 import numpy as np
 
+from perishgym.errors import ConvergenceError
 from perishgym.evaluation.actors import Actor, tabulate
-from perishgym.evaluation.exact import table_value
-from perishgym.evaluation.report import listable
+from perishgym.evaluation.exact import exact_value, listable, table_value
 from perishgym.evaluation.simulation import in_batches, roll_out, spread, value_window
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
@@ -87,7 +87,13 @@ class Search:
     def exact(self, points: Array) -> Array:
         assert self.bellman is not None
         actors = (Actor(self.rule, (self.traced, {"theta": row})) for row in self.theta(points))
-        return np.array([table_value(self.bellman, tabulate(self.model, a)) for a in actors])
+        return np.array([self._exact_value(self.bellman, actor) for actor in actors])
+
+    def _exact_value(self, bellman: Bellman, actor: Actor) -> float:
+        try:
+            return table_value(bellman, tabulate(self.model, actor))
+        except ConvergenceError:  # there are several closed classes
+            return exact_value(self.model, actor)
 
     def race(self, points: Array) -> Array:
         runs = min(max(2048 // len(points), 16), self.most_runs)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from perishgym.envs.gymnax_env import make
     from perishgym.envs.parallel import parallel_env
     from perishgym.evaluation import Report, evaluate, simulate
+    from perishgym.evaluation.players import Stateful, Stochastic
     from perishgym.leaderboard.submissions import benchmark
     from perishgym.solvers import Solution, solve
 
@@ -29,6 +30,8 @@ __all__ = [
     "NotSolvableError",
     "Report",
     "Solution",
+    "Stateful",
+    "Stochastic",
     "benchmark",
     "evaluate",
     "load",
@@ -47,6 +50,8 @@ __getattr__ = lazy_names(
     "wrappers",
     Report="evaluation",
     Solution="solvers",
+    Stateful="evaluation.players",
+    Stochastic="evaluation.players",
     benchmark="leaderboard.submissions",
     evaluate="evaluation",
     load="agents",

@@ -62,6 +62,9 @@ class Policy:
         with jax.ensure_compile_time_eval():
             return traceable(self.model), jax.tree.map(jnp.asarray, self.weights)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "operands"}
+
     def __call__(self, observation: Any) -> Any:
         in_jax = isinstance(observation, jax.Array)
         observation = observation if in_jax else np.asarray(observation, "float32")

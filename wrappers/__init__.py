@@ -1,6 +1,7 @@
 """Wrappers. Each takes a Gymnasium, a Gymnasium vector or a gymnax environment."""
 
-from perishgym.wrappers.actions import ContinuousAction, OrderUpToAction
+from perishgym.wrappers.actions import ContinuousAction, FlattenAction, OrderUpToAction
+from perishgym.wrappers.five_values import FiveValueStep
 from perishgym.wrappers.observations import DemandForecast, NormalizeObservation, ProjectedInventory
 from perishgym.wrappers.rewards import ExpectedReward, RecordKPIs, TeacherShaping
 from perishgym.wrappers.stable_baselines import to_sb3
@@ -9,6 +10,8 @@ __all__ = [
     "ContinuousAction",
     "DemandForecast",
     "ExpectedReward",
+    "FiveValueStep",
+    "FlattenAction",
     "NormalizeObservation",
     "OrderUpToAction",
     "ProjectedInventory",

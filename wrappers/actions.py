@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from perishgym.envs.interface import Interface, box, discrete, sizes_of
+from perishgym.envs.interface import Interface, all_choices, box, discrete, sizes_of
 from perishgym.errors import InputError
 from perishgym.models import fields
 from perishgym.models.arrays import Array, Namespace, State, as_index, stack
@@ -46,12 +46,27 @@ class _Continuous(Transform):
         return orders if np.ndim(self._most) else orders[..., 0]
 
 
+class _Flat(Transform):
+    def __init__(self, model: Model, inner: Interface):
+        self.inner, self._choices = inner, all_choices(inner.action_space)
+        self.outer = replace(inner, action_space=discrete((len(self._choices),)))
+
+    def action(self, xp: Namespace, model: Model, state: State, action: Array) -> Array:
+        return xp.asarray(self._choices)[action]
+
+
 def OrderUpToAction(env: Any, *, max_level: int | None = None) -> Any:
     """The action is the inventory position to reach, in units. The order is rounded up to whole
     batches, and cut to the action space."""
-    return wrap(env, _OrderUpTo, max_level=max_level)
+    return wrap(env, "OrderUpToAction", _OrderUpTo, max_level=max_level)
 
 
 def ContinuousAction(env: Any) -> Any:
     """The action is a `Box` from −1 (the smallest choice) to 1 (the largest) for each product."""
-    return wrap(env, _Continuous)
+    return wrap(env, "ContinuousAction", _Continuous)
+
+
+def FlattenAction(env: Any) -> Any:
+    """The action is one `Discrete`, as DQN needs. With two products, action `a` orders
+    `divmod(a, number of choices for B)`."""
+    return wrap(env, "FlattenAction", _Flat)

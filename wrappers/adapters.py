@@ -1,39 +1,75 @@
 """Applies a `Transform` to whichever kind of environment it is given."""
 
+import copy
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.envs.registration import EnvSpec, WrapperSpec
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from perishgym.envs.interface import check_actions, interface_of
-from perishgym.envs.unwrapping import unwrap
+from perishgym.envs.interface import Interface, check_actions
+from perishgym.envs.unwrapping import Unwrapped, find_attribute, unwrap
 from perishgym.errors import InputError
 from perishgym.models.arrays import Array, Info, State
-from perishgym.wrappers.transform import Transform
+from perishgym.wrappers.references import to_reference
+from perishgym.wrappers.transform import Transform, checked_mask
 
 
 def _arrays(state: State) -> State:
     return tuple(np.asarray(entry) for entry in state)
 
 
-class SingleAdapter(gymnasium.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: Any, transform: Transform):
+class _Adapter:
+    """What the adapters of a single environment and of a batch share."""
+
+    env: Any
+
+    def _adopt(self, transform: Transform) -> None:
+        self.perishgym_transform, self._core = transform, self.env.unwrapped
+        self.observation_names = transform.outer.names
+
+    def _shown(self, state: State, observation: Array) -> Array:
+        return self.perishgym_transform.observation(np, self._core.model, state, observation)
+
+    def _mask(self, inner: Array) -> Array:
+        return self.perishgym_transform.mask(np, self._core.model, self._core.state, inner)
+
+    def _with_mask(self, info: Info) -> Info:
+        if "action_mask" not in info:
+            return info
+        if (mask := self._mask(info["action_mask"])) is not None:
+            return info | {"action_mask": mask}
+        return {name: value for name, value in info.items() if not name.endswith("action_mask")}
+
+    def action_masks(self) -> Array:
+        """True for each action of this wrapper's space whose order no limit cuts."""
+        return checked_mask(self._mask(find_attribute(self.env, "action_masks")()))
+
+
+class SingleAdapter(_Adapter, gymnasium.Wrapper[Any, Any, Any, Any]):
+    def __init__(self, env: Any, transform: Transform, name: str, options: dict[str, Any]):
         super().__init__(env)
-        self.perishgym_transform, self._core = transform, env.unwrapped
+        self._adopt(transform)
         self.observation_space = transform.outer.observation_space
         self.action_space = transform.outer.action_space
         self._memory = transform.first_memory(np, self._core.model, ())
+        self._name, self._options = name, options
 
-    def _shown(self, observation: Array) -> Array:
-        state = _arrays(self._core.state)
-        return self.perishgym_transform.observation(np, self._core.model, state, observation)
+    @property
+    def spec(self) -> EnvSpec | None:  # type: ignore[override]
+        if self._cached_spec is None and (inner := self.env.spec) is not None:
+            options = {name: to_reference(value) for name, value in self._options.items()}
+            own = WrapperSpec(self._name, f"perishgym.wrappers:{self._name}", options)
+            self._cached_spec = copy.deepcopy(inner)
+            self._cached_spec.additional_wrappers += (own,)
+        return self._cached_spec
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._memory = self.perishgym_transform.first_memory(np, self._core.model, ())
-        return self._shown(observation), info
+        return self._shown(_arrays(self._core.state), observation), self._with_mask(info)
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, Info]:
         transform, model, state = (
@@ -43,28 +79,32 @@ class SingleAdapter(gymnasium.Wrapper[Any, Any, Any, Any]):
         )
         action = transform.action(np, model, state, check_actions(self.action_space, action))
         observation, reward, terminated, truncated, info = self.env.step(action[()])
-        reward = transform.reward(np, model, state, _arrays(self._core.state), reward, info)
+        after = _arrays(self._core.state)
+        reward = transform.reward(np, model, state, after, reward, info)
         self._memory, added = transform.record(np, self._memory, info)
-        return self._shown(observation), float(reward), terminated, truncated, info | added
+        info = self._with_mask(info | added)
+        return self._shown(after, observation), float(reward), terminated, truncated, info
 
 
-class VectorAdapter(VectorWrapper):
+class VectorAdapter(_Adapter, VectorWrapper):
     def __init__(self, env: Any, transform: Transform):
         super().__init__(env)
-        self.perishgym_transform, self._core = transform, env.unwrapped
+        self._adopt(transform)
+        self.autoreset_mode = self._core.autoreset_mode
         self.single_observation_space = transform.outer.observation_space
         self.single_action_space = transform.outer.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._memory = self._blank = transform.first_memory(np, self._core.model, (self.num_envs,))
+        self._memory = transform.first_memory(np, self._core.model, (self.num_envs,))
 
-    def _shown(self, state: State, observation: Array) -> Array:
-        return self.perishgym_transform.observation(np, self._core.model, state, observation)
+    def _keep_memory(self, memory: Info, where: Array) -> None:
+        self._memory = {name: (total.T * where).T for name, total in memory.items()}
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, Info]:
+        chosen = (options or {}).get("reset_mask", True)
         observation, info = self.env.reset(seed=seed, options=options)
-        self._memory = self._blank
-        return self._shown(self._core.state, observation), info
+        self._keep_memory(self._memory, np.logical_not(chosen))
+        return self._shown(self._core.state, observation), self._with_mask(info)
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         transform, core = self.perishgym_transform, self._core
@@ -74,8 +114,7 @@ class VectorAdapter(VectorWrapper):
         observation, reward, terminated, truncated, info = self.env.step(actions)
         reward = stepped * transform.reward(np, core.model, state, core.reached, reward, info)
         memory, added = transform.record(np, self._memory, info)
-        going_on = stepped & ~(terminated | truncated)
-        self._memory = {name: (total.T * going_on).T for name, total in memory.items()}
+        self._keep_memory(memory, stepped & ~(terminated | truncated))
         info |= added | {f"_{name}": stepped.copy() for name in added}
         if "final_obs" in info:
             info["final_obs"] = self._shown(core.reached, info["final_obs"])
@@ -85,20 +124,42 @@ class VectorAdapter(VectorWrapper):
             reward.astype(float),
             terminated,
             truncated,
-            info,
+            self._with_mask(info),
         )
 
 
-def wrap(env: Any, kind: type[Transform], **options: Any) -> Any:
-    model, transforms, core = unwrap(env)
-    if core is None or isinstance(env, tuple) or hasattr(core, "joint_policy"):
+def _interface_beneath(env: Any, unwrapped: Unwrapped) -> Interface:
+    ours = unwrapped.interface
+    if not unwrapped.foreign:
+        return ours
+    prefix = "single_" * isinstance(env, VectorEnv)
+    theirs = (getattr(env, f"{prefix}{kind}_space") for kind in ("observation", "action"))
+    if tuple(theirs) != (ours.observation_space, ours.action_space):
+        raise InputError(
+            f"Apply perishgym's wrappers before {type(unwrapped.foreign[-1]).__name__}."
+        )
+    return ours
+
+
+def wrap(env: Any, name: str, kind: type[Transform], **options: Any) -> Any:
+    """`name` is that of the public function, by which a spec rebuilds the wrapper."""
+    unwrapped = unwrap(env)
+    model, core = unwrapped.model, unwrapped.core
+    if core is None or isinstance(env, tuple) or hasattr(core, "possible_agents"):
         raise InputError("A wrapper takes a Gymnasium, Gymnasium vector or gymnax environment.")
-    transform = kind(model, transforms[-1].outer if transforms else interface_of(model), **options)
+    transform = kind(model, _interface_beneath(env, unwrapped), **options)
     if isinstance(env, VectorEnv):
+        if not isinstance(core, VectorEnv):
+            raise InputError(
+                "Wrap each environment of this batch, as `wrappers=` of make_vec does."
+            )
         return VectorAdapter(env, transform)
     if isinstance(env, gymnasium.Env):
-        return SingleAdapter(env, transform)
+        return SingleAdapter(env, transform, name, options)
 
+    from perishgym.envs.gymnax_env import GymnaxEnv
     from perishgym.wrappers.gymnax_adapter import GymnaxAdapter
 
+    if not isinstance(env, GymnaxEnv):
+        raise InputError(f"Apply perishgym's wrappers before {type(env).__name__}.")
     return GymnaxAdapter(env, transform)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from perishgym.envs.gymnax_env import EnvState, GymnaxEnv, clip
 from perishgym.models.arrays import Array, Info
-from perishgym.wrappers.transform import Transform
+from perishgym.wrappers.transform import Transform, checked_mask
 
 
 class GymnaxAdapter(GymnaxEnv):
@@ -24,6 +24,10 @@ class GymnaxAdapter(GymnaxEnv):
         model = self.traced_model(params or self.default_params)
         inner = self.env.get_obs(state, params)
         return self.perishgym_transform.observation(jnp, model, state.entries, inner)
+
+    def action_mask(self, state: EnvState) -> Array:
+        inner = self.env.action_mask(state)
+        return checked_mask(self.perishgym_transform.mask(jnp, self.model, state.entries, inner))
 
     def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
         state = self.env.reset_env(key, params)[1]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from perishgym.envs.interface import Interface, box
+from perishgym.envs.interface import Interface, box, observation_names
 from perishgym.models import fields
 from perishgym.models.arrays import Array, Namespace, State, stack
 from perishgym.models.base import Model
@@ -51,7 +51,8 @@ class _Projection(Transform):
             stock_range(model, model.lows, model.highs),
             stock_range(model, *model.usual_range),
         )
-        self._append(bounds, usual, self._keep)
+        stock = (x for part in model.products(observation_names(model)) for x in part.stock)
+        self._append([f"projected_{name}" for name in stock], bounds, usual, self._keep)
 
     def observation(self, xp: Namespace, model: Model, state: State, observation: Array) -> Array:
         stock = projected_stock(xp, model, state, observation.shape[:-1], self._samples)
@@ -67,7 +68,10 @@ class _Forecast(Transform):
         high = np.ones(forecast(np, model, model.starts()[0], ()).shape)
         peaks = np.repeat(model.mean_demand(np).max(0), model.lead_time + 1)
         high[: len(peaks)] = np.floor(peaks + 1e-3) + 1
-        self._append((0 * high, high))
+        products = ["a_", "b_", "c_", "d_"] if len(model.action_sizes) > 1 else [""]
+        names = [f"{p}demand_in_{k}" for p in products for k in range(model.lead_time + 1)]
+        clock = ["elapsed"] if model.terminates else [f"is_day_{d}" for d in range(model.periods)]
+        self._append(names[: len(peaks)] + clock * model.has_clock, (0 * high, high))
 
     def observation(self, xp: Namespace, model: Model, state: State, observation: Array) -> Array:
         return xp.concatenate([observation, forecast(xp, model, state, observation.shape[:-1])], -1)
@@ -92,15 +96,15 @@ def ProjectedInventory(env: Any, *, samples: int = 0, replace: bool = False) -> 
     By default every demand equals its mean; with `samples`, that many fixed futures are averaged.
     With `replace`, the projection is the whole observation.
     """
-    return wrap(env, _Projection, samples=samples, replace=replace)
+    return wrap(env, "ProjectedInventory", _Projection, samples=samples, replace=replace)
 
 
 def DemandForecast(env: Any) -> Any:
     """Append the mean demand up to the lead time, and the time or the weekday."""
-    return wrap(env, _Forecast)
+    return wrap(env, "DemandForecast", _Forecast)
 
 
 def NormalizeObservation(env: Any) -> Any:
     """Scale each entry to between 0 and 1 by its known bounds. Nothing is learnt, so there is
     nothing to save. An unbounded entry is scaled by its usual range, and may leave it."""
-    return wrap(env, _Normalization)
+    return wrap(env, "NormalizeObservation", _Normalization)

@@ -13,19 +13,24 @@ from perishgym.models.arrays import Array, Info, Namespace, State, as_index, sta
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean
 from perishgym.wrappers.adapters import wrap
+from perishgym.wrappers.references import from_reference
 from perishgym.wrappers.transform import Transform
 
 
 class _Expected(Transform):
     def __init__(self, model: Model, inner: Interface):
         super().__init__(model, inner)
-        self._in_numpy = model.expected_reward(np)
+        self._in_numpy: Any = model.expected_reward(np)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_in_numpy": None}
 
     def reward(
         self, xp: Namespace, model: Model, state: State, after: State, reward: Array, info: Info
     ) -> Array:
         action = to_action(model, as_index(xp, info["order"] / model.batch_size))
         state = tuple(as_index(xp, x) for x in state) if model.whole_units else state
+        self._in_numpy = self._in_numpy or model.expected_reward(np)
         return (self._in_numpy if xp is np else model.expected_reward(xp))(state, action)
 
 
@@ -39,6 +44,7 @@ class _Shaping(Transform):
         discount: float | None,
     ):
         super().__init__(model, inner)
+        teacher = from_reference(teacher) if isinstance(teacher, str) else teacher
         if not callable(teacher):
             raise InputError(
                 'teacher must be a policy, such as perishgym.train(env, "base-stock").'
@@ -87,12 +93,12 @@ def ExpectedReward(env: Any) -> Any:
     """Give the period's expected reward in place of the sampled one. Values stay the same."""
     if any(isinstance(transform, _Shaping) for transform in unwrap(env).transforms):
         raise InputError("ExpectedReward would undo TeacherShaping. Apply it first.")
-    return wrap(env, _Expected)
+    return wrap(env, "ExpectedReward", _Expected)
 
 
 def TeacherShaping(
     env: Any,
-    teacher: Callable[[Array], Array],
+    teacher: Callable[[Array], Array] | str,
     *,
     horizon: int | None = None,
     discount: float | None = None,
@@ -102,9 +108,11 @@ def TeacherShaping(
     Φ(s) is the teacher's return from s over `horizon` periods at mean demand. The teacher acts on
     unwrapped observations. Set `discount` to your learner's γ; the default is the model's.
     """
-    return wrap(env, _Shaping, teacher=teacher, horizon=horizon, discount=discount)
+    return wrap(
+        env, "TeacherShaping", _Shaping, teacher=teacher, horizon=horizon, discount=discount
+    )
 
 
 def RecordKPIs(env: Any) -> Any:
     """Put the episode's KPIs so far in `info["kpis"]`."""
-    return wrap(env, _Kpis)
+    return wrap(env, "RecordKPIs", _Kpis)

@@ -5,8 +5,26 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from perishgym.envs.unwrapping import find_attribute
 from perishgym.errors import InputError
-from perishgym.models.arrays import Array
+from perishgym.models.arrays import Array, Info
+
+
+def _by_run(info: Info, count: int) -> list[Info]:
+    """From Gymnasium's dictionary of arrays and masks to one dictionary for each run."""
+    runs: list[Info] = [{} for _ in range(count)]
+    for name, values in info.items():
+        if not name.startswith(("_", "final_")):
+            if isinstance(values, dict):
+                values = _by_run(values, count)
+            elif values.ndim == 1:
+                values = values.tolist()
+            for run, value, present in zip(
+                runs, values, info.get(f"_{name}", [True] * count), strict=True
+            ):
+                if present:
+                    run[name] = value
+    return runs
 
 
 class Sb3Batch:
@@ -20,7 +38,9 @@ class Sb3Batch:
 
     def reset(self) -> Array:
         seed, self._seeds = self._seeds[0], [None] * self.envs.num_envs
-        return self.envs.reset(seed=seed)[0]
+        observation, info = self.envs.reset(seed=seed)
+        self.reset_infos = _by_run(info, self.envs.num_envs)
+        return observation
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
@@ -28,7 +48,7 @@ class Sb3Batch:
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observation, reward, terminated, truncated, info = self.envs.step(self._actions)
         done = terminated | truncated
-        infos: list[dict[str, Any]] = [{} for _ in done]
+        infos = _by_run(info, len(done))
         for i in np.flatnonzero(done):
             infos[i]["terminal_observation"] = info["final_obs"][i]
             infos[i]["TimeLimit.truncated"] = bool(truncated[i] and not terminated[i])
@@ -41,14 +61,14 @@ class Sb3Batch:
         return int(self.envs.num_envs if indices is None else np.size(indices))
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self.envs.unwrapped, attr_name)] * self._count(indices)
+        return [find_attribute(self.envs, attr_name)] * self._count(indices)
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         setattr(self.envs.unwrapped, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
         """Calls the batch's method, such as `action_masks`, which has a result for each run."""
-        results = getattr(self.envs.unwrapped, method_name)(*args, **kwargs)
+        results = find_attribute(self.envs, method_name)(*args, **kwargs)
         return list(results if indices is None else results[np.atleast_1d(indices)])
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
@@ -59,6 +79,6 @@ def to_sb3(envs: Any) -> Any:
     """A Stable-Baselines3 `VecEnv` from `gymnasium.make_vec(..., autoreset_mode="SameStep")`."""
     from stable_baselines3.common.vec_env import VecEnv
 
-    batch = type("Sb3VecEnv", (Sb3Batch, VecEnv), {})(envs)
+    batch = type("Sb3VecEnv", (Sb3Batch, VecEnv), {"__module__": __name__})(envs)
     VecEnv.__init__(batch, envs.num_envs, envs.single_observation_space, envs.single_action_space)
     return batch

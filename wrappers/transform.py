@@ -4,8 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
-from perishgym.envs.interface import Interface, box
+from perishgym.envs.interface import Interface, box, sizes_of
+from perishgym.errors import InputError
 from perishgym.models.arrays import Array, Info, Namespace, State
 from perishgym.models.base import Model
 
@@ -23,6 +25,20 @@ class Transform:
         """From the outer action space to the inner one."""
         return action
 
+    def mask(self, xp: Namespace, model: Model, state: State, mask: Array) -> Array:
+        """From the inner action mask to the outer one; None where the action is a `Box`."""
+        outer = self.outer.action_space
+        if isinstance(outer, spaces.Box):
+            return None
+        if outer is self.inner.action_space:
+            return mask
+        batch, sizes = mask.shape[:-1], sizes_of(outer)
+        if len(model.action_sizes) > 1:  # `room` says nothing about one product's order
+            return xp.ones((*batch, int(np.sum(sizes))), mask.dtype)
+        choices = xp.broadcast_to(xp.arange(sizes), (*batch, sizes))
+        orders = self.action(xp, model, tuple(xp.asarray(x)[..., None] for x in state), choices)
+        return xp.take_along_axis(mask, orders, -1)
+
     def reward(
         self, xp: Namespace, model: Model, state: State, after: State, reward: Array, info: Info
     ) -> Array:
@@ -36,7 +52,9 @@ class Transform:
         """The new memory, and additions to `info`."""
         return memory, {}
 
-    def _append(self, bounds: Any, usual: Any = None, keep: int | None = None) -> None:
+    def _append(
+        self, names: list[str], bounds: Any, usual: Any = None, keep: int | None = None
+    ) -> None:
         """Show the first `keep` inner entries, then new ones with these (low, high) bounds."""
         space = self.inner.observation_space
         pairs = zip(
@@ -48,5 +66,14 @@ class Transform:
             np.concatenate([old[:keep], new], dtype="float32") for old, new in pairs
         )
         self.outer = replace(
-            self.inner, observation_space=box(low, high), usual_range=(usual[0], usual[1])
+            self.inner,
+            observation_space=box(low, high),
+            usual_range=(usual[0], usual[1]),
+            names=(*self.inner.names[:keep], *names),
         )
+
+
+def checked_mask(mask: Array) -> Array:
+    if mask is None:
+        raise InputError("A Box action has no mask.")
+    return mask

@@ -93,7 +93,7 @@ def verify(
     seed: Annotated[int | None, Option(help="The seed of the draw; by default a new one.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Compute stored or submitted results again. Exits with 1 if a number differs."""
+    """Compute stored or submitted results again. Exits with 1 if a claim fails, or none was checked."""
     from perishgym.leaderboard import submissions, verification
     from perishgym.leaderboard.suites import select
 
@@ -104,7 +104,8 @@ def verify(
             set(select(env, instance)),
             secrets.randbelow(10**6) if seed is None else seed,
         )
-        entries = [e for e in read_entries(file or RESULTS) if (e["env"], e["instance"]) in wanted]
+        entries = read_entries(file or RESULTS)
+        entries = [e for e in entries if env is None or (e["env"], e["instance"]) in wanted]
         typer.echo(f"Drawing with --seed {seed}", err=True)
         pending = verification.verify_entries(entries, sample, seed, learners, max_states)
     checks = []

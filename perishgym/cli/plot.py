@@ -22,13 +22,13 @@ def _subject(
 ) -> tuple[Any, Any]:
     """The model and the policy to draw."""
     from perishgym.display.plots import check_picture_path
-    from perishgym.evaluation.actors import actor_for
+    from perishgym.evaluation.subjects import subject_of
 
     agent, file, seed, options = choice
     model = shared.model_from(env, instance, sets)
     check_picture_path(out, file, *shared.input_files(env, sets))
     policy = shared.policy_from(model, agent or (None if file else "optimal"), file, seed, options)
-    actor_for(model, policy)  # refuses a policy that was made for another shape of model
+    subject_of(model, policy)  # refuses a policy that was made for another shape of model
     return model, policy
 
 

@@ -1,6 +1,7 @@
 """The commands `train` and `evaluate`."""
 
 import time
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated
 
@@ -79,5 +80,5 @@ def evaluate(
         ["gap", percent_text(report.gap_percent, 3) or "unknown"],
         *([name.replace("_", " "), f"{value:.4f}"] for name, value in report.kpis.items()),
     ]
-    document = {name: value for name, value in vars(report).items() if name != "simulation"}
+    document = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "simulation"}
     show(as_json, document, Table([chosen.agent, ""], rows).text())

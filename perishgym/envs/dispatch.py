@@ -26,6 +26,9 @@ class Prompt:
         self._function, self._light = function, False
         self._compiled: Any = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_compiled": None}
+
     def __call__(self, *arguments: Any) -> Any:
         if self._compiled is None:
             self._compiled = jax.jit(self._function)

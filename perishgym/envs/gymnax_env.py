@@ -1,5 +1,6 @@
 """The gymnax environment. Compiled code cannot raise, so it clips actions into their space."""
 
+import copy
 import dataclasses
 from functools import cache
 from typing import Any
@@ -12,11 +13,13 @@ from gymnasium import spaces as gym_spaces
 from gymnax.environments import environment, spaces
 
 from perishgym.envs import interface, rendering
-from perishgym.errors import InputError
+from perishgym.errors import InputError, check_keywords
 from perishgym.models import fields, tracing
 from perishgym.models.arrays import Array, Info, State, stack
 from perishgym.models.base import Model
+from perishgym.models.chance import AtMean, Replayed
 from perishgym.models.compiled import Stepper
+from perishgym.models.identity import is_bundled
 from perishgym.models.model_file import open_model
 from perishgym.models.registry import EPISODE_STEPS
 from perishgym.system.storage import PathLike
@@ -59,10 +62,46 @@ def clip(space: gym_spaces.Space[Any], action: Array) -> Array:
     return jnp.clip(jnp.round(action), 0, most).astype("int32").reshape(space.shape or ())
 
 
+def _read_by_step(model: Model, replayed: bool) -> set[str]:
+    """The attributes and the tables that a step reads."""
+    read: set[str] = set()
+
+    def note(self: Model, name: str) -> Any:
+        read.add(name)
+        return object.__getattribute__(self, name)
+
+    class Noting(AtMean):
+        def __call__(self, name: str, *row: Array) -> Array:
+            read.add(name + _SUFFIX)
+            return super().__call__(name, *row)
+
+    if not is_bundled(type(model)):  # it may read them in ways that cannot be watched
+        return {*vars(model), *(name + _SUFFIX for name in model.chances)}
+    watched = copy.copy(model)
+    watched.__class__ = type("Watched", (type(model),), {"__getattribute__": note})
+    draw = Noting(np, model.chances)
+    watched.step(np, model.starts()[0], 0, Replayed(0, draw) if replayed else draw)
+    return read - {"means", "deviations"} if replayed else read
+
+
 @cache
-def _params_class(names: tuple[str, ...]) -> Any:
-    body = {"__annotations__": dict.fromkeys(names, Any), **dict.fromkeys(names)}
-    return struct.dataclass(type("EnvParams", (environment.EnvParams,), body))
+def _params_class(names: tuple[str, ...], ignored: tuple[str, ...]) -> Any:
+    """`ignored` can be read, but a change of them is refused."""
+
+    def replace(self: Any, **changes: Any) -> Any:
+        check_keywords("params", changes, ["max_steps_in_episode", *names, *ignored])
+        for name in changes.keys() & ignored:
+            raise InputError(
+                f"A changed params.{name} would be ignored, since no step reads it here. Pass the "
+                "keywords that it comes from to perishgym.make."
+            )
+        return dataclasses.replace(self, **changes)
+
+    fields = (*names, *ignored)
+    body = {"__annotations__": dict.fromkeys(fields, Any), **dict.fromkeys(fields)}
+    params = struct.dataclass(type("EnvParams", (environment.EnvParams,), body))
+    params.replace = replace
+    return params
 
 
 class GymnaxEnv(environment.Environment):  # type: ignore[misc]
@@ -75,7 +114,13 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
         chances = {name + _SUFFIX: table for name, table in leaves.pop("chances").items()}
         self._leaves, self._chances = list(leaves), list(model.chances)
         values = jax.tree.map(jnp.asarray, leaves | chances)
-        self._params = _params_class(tuple(values))(max_episode_steps, **values)
+        read = _read_by_step(model, history is not None)
+        names = (tuple(name for name in values if (name in read) == used) for used in (True, False))
+        self._params = _params_class(*names)(max_episode_steps, **values)
+
+    @property
+    def observation_names(self) -> tuple[str, ...]:
+        return self.interface.names
 
     @property
     def default_params(self) -> Any:
@@ -109,7 +154,7 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
                     "distribution to perishgym.make as a keyword instead."
                 )
             changed[name] = np.asarray(value).tolist()
-        return dataclasses.replace(self.model, **changed)
+        return dataclasses.replace(self.model, **changed) if changed else self.model
 
     def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
         entries = Stepper(self.traced_model(params)).start(jax.random.bits(key, (2,), "uint32"))
@@ -119,7 +164,11 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
         self, key: Array, state: EnvState, action: Array, params: Any
     ) -> tuple[Array, EnvState, Array, Array, Info]:
         stepper = Stepper(model := self.traced_model(params))
-        demand = None if self.history is None else jnp.asarray(self.history)[state.time]
+        demand = (
+            None
+            if self.history is None
+            else jnp.asarray(self.history)[state.time % len(self.history)]
+        )
         draw = stepper.draw(jax.random.bits(key, (2,), "uint32"), 0, demand)
         action = interface.to_action(model, clip(self.interface.action_space, action))
         entries, reward, info = stepper.step(state.entries, action, draw)
@@ -154,6 +203,12 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
 
     def observation_space(self, params: Any = None) -> Any:
         return _convert(self.interface.observation_space)
+
+    def state_space(self, params: Any = None) -> Any:
+        dtype, ends = self.model.state_dtype, zip(self.model.lows, self.model.highs, strict=True)
+        entries = spaces.Tuple([spaces.Box(low, high, (), dtype) for low, high in ends])
+        longest = (params or self.default_params).max_steps_in_episode
+        return spaces.Dict({"time": spaces.Box(0, longest, (), "int32"), "entries": entries})
 
 
 def make(

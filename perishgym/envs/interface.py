@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from perishgym.envs.rendering import entry_names
 from perishgym.errors import InputError
 from perishgym.models import fields
 from perishgym.models.arrays import Array, Namespace, State, as_index
@@ -17,6 +18,7 @@ class Interface:
     observation_space: spaces.Box
     action_space: spaces.Space[Any]
     usual_range: tuple[Array, Array]
+    names: tuple[str, ...]
 
 
 def box(low: Array, high: Array) -> spaces.Box:
@@ -36,8 +38,19 @@ def sizes_of(space: spaces.Space[Any]) -> Array:
     raise InputError(f"This needs whole-number actions, and the environment takes {space}.")
 
 
+def observation_names(model: Model) -> tuple[str, ...]:
+    names = [f"entry_{i}" for i in range(len(model.highs))]
+    if model.has_clock:
+        names[0] = "weekday" if model.periods == 7 and not model.terminates else "period"
+    places = [i for part in model.products(tuple(range(len(names)))) for i in sum(part, ())]
+    for place, label in zip(places, entry_names(model), strict=True):
+        names[place] = label.lower().replace(":", "").replace(" ", "_")
+    return tuple(getattr(model, "observation_names", names))
+
+
 def interface_of(model: Model) -> Interface:
-    return Interface(box(model.lows, model.highs), discrete(model.action_sizes), model.usual_range)
+    space, names = box(model.lows, model.highs), observation_names(model)
+    return Interface(space, discrete(model.action_sizes), model.usual_range, names)
 
 
 def to_state(xp: Namespace, model: Model, observation: Array) -> State:
@@ -91,6 +104,13 @@ def action_mask(xp: Namespace, model: Model, state: State, batch: tuple[int, ...
 def masks_by_room(model: Model) -> Array:
     """`[room, order]`: every possible mask, in the type that `Space.sample` takes."""
     return np.tri(model.num_actions, dtype="int8")
+
+
+def all_choices(space: spaces.Space[Any]) -> Array:
+    """Every action of a discrete space, in row-major order."""
+    sizes = sizes_of(space)
+    choices = np.indices(np.atleast_1d(sizes)).reshape(np.size(sizes), -1).T
+    return choices.reshape(-1, *np.shape(sizes)) + getattr(space, "start", 0)
 
 
 def check_history(model: Model, history: Any) -> Array:

@@ -1,6 +1,6 @@
 """The PettingZoo environment: one ordering agent for each product."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from perishgym.envs import interface, rendering
 from perishgym.envs.single import InventoryEnv
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Array, namespace_of
+from perishgym.models.arrays import Array
 from perishgym.models.registry import EPISODE_STEPS, find_family
 
 
@@ -46,10 +46,10 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
     def action_space(self, agent: str) -> Any:
         return self.action_spaces[agent]
 
-    def _split(self, observation: Array) -> dict[str, Array]:
+    def split(self, observation: Array) -> dict[str, Array]:
         return {agent: observation[..., seen] for agent, seen in self._sees.items()}
 
-    def _in_order(self, kind: str, by_agent: Any) -> list[Any]:
+    def in_order(self, kind: str, by_agent: Any) -> list[Any]:
         if not isinstance(by_agent, Mapping) or set(by_agent) != set(self.possible_agents):
             raise InputError(f"Give a dictionary with {kind} for each of {self.possible_agents}.")
         return [by_agent[agent] for agent in self.possible_agents]
@@ -59,12 +59,10 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
         known = {key: value for key, value in (options or {}).items() if key == "state"}
         observation, _ = self.central.reset(seed=seed, options=known)
         self.agents, self._time = list(self.possible_agents), 0
-        return self._split(observation), {agent: {} for agent in self.agents}
+        return self.split(observation), {agent: {} for agent in self.agents}
 
     def step(self, actions: Mapping[str, Any]) -> Any:
-        observation, shared, ended, _, info = self.central.step(
-            self._in_order("an action", actions)
-        )
+        observation, shared, ended, _, info = self.central.step(self.in_order("an action", actions))
         self._time += 1
         agents, truncated = self.possible_agents, self._time >= self._steps
         infos = {
@@ -77,23 +75,13 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
         }
         self.agents = [] if ended or truncated else self.agents
         flags = dict.fromkeys(agents, ended), dict.fromkeys(agents, truncated)
-        return self._split(observation), rewards, *flags, infos
+        return self.split(observation), rewards, *flags, infos
 
     def state(self) -> Array:
         return np.array(self.central.state, "float32")
 
     def render(self) -> Any:
         return self.central.render()
-
-    def joint_policy(self, policies: Any) -> Callable[[Array], Array]:
-        """One policy for the central environment, from a policy for each agent."""
-        in_order = self._in_order("a policy", policies)
-
-        def joint(observation: Array) -> Array:
-            pairs = zip(in_order, self._split(observation).values(), strict=True)
-            return namespace_of(observation).stack([policy(seen) for policy, seen in pairs], -1)
-
-        return joint
 
 
 def parallel_env(

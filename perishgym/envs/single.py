@@ -7,9 +7,10 @@ import numpy as np
 
 from perishgym.envs import interface, rendering
 from perishgym.errors import InputError, check_name
-from perishgym.models.arrays import Array, Info, State, scalars
+from perishgym.models.arrays import Array, Info, Namespace, State, scalars
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw, Replayed, SampledOnce
+from perishgym.models.identity import is_bundled
 from perishgym.models.registry import build
 
 
@@ -39,24 +40,29 @@ class InventoryEnv(gymnasium.Env[Array, Any]):
 
     def __init__(
         self,
-        family: type[Model],
+        family: type[Model] | Model,
         /,
         *,
         render_mode: str | None = None,
         demand_history: Any = None,
         **keywords: Any,
     ):
-        self.model = model = build(family, **keywords)
+        self.model = model = family if isinstance(family, Model) else build(family, **keywords)
         self.interface = interface.interface_of(model)
         self.observation_space = self.interface.observation_space
         self.action_space = self.interface.action_space
+        self.observation_names = self.interface.names
         self.render_mode = check_render_mode(render_mode)
         self.history = interface.check_history(model, demand_history)
         self.state: State = model.starts()[0]
-        self._time, self._xp = 0, scalars if model.built_in else np
+        self._time, self._on_scalars = 0, is_bundled(type(model))
         self._draw = SampledOnce(model.chances, self._generator)
         self._has_limit = interface.has_limit(model)
         self._plain_actions = range(model.num_actions if len(model.action_sizes) == 1 else 0)
+
+    @property
+    def _xp(self) -> Namespace:
+        return scalars if self._on_scalars else np
 
     def _generator(self) -> np.random.Generator:
         return self.np_random

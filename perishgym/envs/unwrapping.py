@@ -6,58 +6,104 @@ from typing import Any, NamedTuple
 import gymnasium
 from gymnasium.vector import VectorWrapper
 
+from perishgym.envs.interface import Interface, interface_of
 from perishgym.errors import InputError
 from perishgym.models.base import Model
 from perishgym.models.model_file import open_model
 
 # These change neither what a policy sees, nor what it does, nor the dynamics.
 _TRANSPARENT = {
-    "Autoreset",
-    "DictInfoToList",
-    "HumanRendering",
-    "Monitor",
-    "OrderEnforcing",
-    "PassiveEnvChecker",
-    "RecordEpisodeStatistics",
-    "RecordVideo",
-    "RenderCollection",
-    "TimeLimit",
+    "gymnasium": {
+        *("Autoreset", "ClipReward", "DictInfoToList", "HumanRendering", "NormalizeReward"),
+        *("OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo"),
+        *("RenderCollection", "TimeLimit", "TransformReward"),
+    },
+    "gymnax": {"LogWrapper"},
+    "minari": {"DataCollector"},
+    "perishgym": {"FiveValueStep", "Sb3VecEnv"},
+    "stable_baselines3": {"DummyVecEnv", "Monitor", "VecCheckNan", "VecMonitor"},
 }
 
 
 class Unwrapped(NamedTuple):
+    """The lists run from the innermost wrapper outwards."""
+
     model: Model
-    transforms: list[Any]  # innermost first
     core: Any
+    wrappers: list[Any]  # all that matter, ours and other people's
+    sb3_wrappers: list[Any]  # those around a `VecEnv`
+    params: Any = None
+
+    @property
+    def transforms(self) -> list[Any]:
+        return [w.perishgym_transform for w in self.wrappers if "perishgym_transform" in vars(w)]
+
+    @property
+    def foreign(self) -> list[Any]:
+        return [w for w in self.wrappers if "perishgym_transform" not in vars(w)]
+
+    @property
+    def interface(self) -> Interface:
+        """What our own wrappers show."""
+        return self.transforms[-1].outer if self.transforms else interface_of(self.model)
+
+    @property
+    def changes_view(self) -> bool:
+        """Whether a wrapper may change what a policy sees or does."""
+        return bool(self.foreign) or any(t.inner is not t.outer for t in self.transforms)
+
+
+def beneath(env: Any) -> Any:
+    """What `env` wraps, or None."""
+    own = getattr(env, "__dict__", {})
+    if isinstance(env, gymnasium.Wrapper | VectorWrapper):
+        return env.env
+    if isinstance(own.get("envs"), list):
+        return own["envs"][0]
+    return next((own[name] for name in ("venv", "envs", "_env", "env") if name in own), None)
+
+
+def is_transparent(env: Any) -> bool:
+    kind, library = type(env), type(env).__module__.partition(".")[0]
+    if getattr(kind, "step", None) is gymnasium.RewardWrapper.step:
+        return bool(kind.reset is gymnasium.Wrapper.reset)
+    return kind.__name__ in _TRANSPARENT.get(library, ())
+
+
+def find_attribute(env: Any, name: str) -> Any:
+    """The outermost wrapper's. Gymnasium's vector wrappers cannot look beneath themselves."""
+    while not hasattr(env, name) and beneath(env) is not None:
+        env = beneath(env)
+    return getattr(env, name)
 
 
 def unwrap(env: Any) -> Unwrapped:
-    """`env` is a Gymnasium, gymnax or PettingZoo environment, the pair that `perishgym.make`
-    returns, a family's name, or a model file."""
+    """`env` is a Gymnasium, gymnax, PettingZoo or Stable-Baselines3 environment, the pair that
+    `perishgym.make` returns, a family's name, or a model file."""
     if isinstance(env, str | os.PathLike):
         env = open_model(env)
     if isinstance(env, Model):
-        return Unwrapped(env, [], None)
-    params = None
-    if isinstance(env, tuple) and len(env) == 2:
-        env, params = env
-    transforms: list[Any] = []
-    while True:
-        kind, own = type(env), getattr(env, "__dict__", {})
-        if "perishgym_transform" in own:
-            transforms.insert(0, env.perishgym_transform)
-        elif isinstance(own.get("model"), Model):
-            model = env.model if params is None else env.model_with(params)
-            return Unwrapped(model, transforms, env)
-        elif not (isinstance(env, gymnasium.Wrapper | VectorWrapper) or "_env" in own):
-            raise InputError(f"Expected a perishgym environment, not {kind.__name__}.")
-        elif kind.__name__ not in _TRANSPARENT:
+        return Unwrapped(env, None, [], [])
+    env, params = env if isinstance(env, tuple) and len(env) == 2 else (env, None)
+    wrappers: list[Any] = []
+    sb3_wrappers: list[Any] = []
+    while (inner := beneath(env)) is not None:
+        batched = isinstance(vars(env).get("envs"), list)  # `num_envs` copies of one environment
+        if not (batched or is_transparent(env)):
+            (sb3_wrappers if "venv" in vars(env) else wrappers).insert(0, env)
+        if batched and wrappers:
             raise InputError(
-                f"Cannot tell what the wrapper {kind.__name__} does to the problem. Pass the "
-                "environment without it, and apply it inside your policy; or use the wrappers "
-                "in perishgym.wrappers."
+                f"{type(wrappers[0]).__name__} wraps a {type(env).__name__}, which cannot be "
+                "scored. Use make_vec without vectorization_mode, or a single environment."
             )
-        env = env.env
+        env = inner
+    if not isinstance(getattr(env, "__dict__", {}).get("model"), Model):
+        raise InputError(
+            f"Expected a perishgym environment, not {type(env).__name__}. If that runs "
+            "environments in other processes, pass one of them."
+        )
+    model = env.model if params is None else env.model_with(params)
+    return Unwrapped(model, env, wrappers, sb3_wrappers, params)
 
 
 def model_of(env: Any) -> Model:

@@ -12,10 +12,10 @@ from gymnasium.vector.utils import batch_space
 
 from perishgym.envs import interface, rendering
 from perishgym.envs.dispatch import Prompt
-from perishgym.envs.single import check_render_mode, starting_state
+from perishgym.envs.single import InventoryEnv, check_render_mode, starting_state
 from perishgym.errors import InputError, check_name
 from perishgym.models import fields
-from perishgym.models.arrays import Array, Info, stack
+from perishgym.models.arrays import Array, Info, State, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean
 from perishgym.models.compiled import Stepper, run_keys, select
@@ -23,7 +23,7 @@ from perishgym.models.registry import build
 from perishgym.models.tracing import traceable
 
 _NO_LIMIT = 2**31 - 1
-_MODES = {"NextStep": AutoresetMode.NEXT_STEP, "SameStep": AutoresetMode.SAME_STEP}
+_MODES = {mode.value: mode for mode in AutoresetMode}
 
 
 class _Rows:
@@ -32,13 +32,14 @@ class _Rows:
     A step is mostly overhead for each array that crosses between the host and XLA.
     """
 
-    TIME, ENDING, ROOM, REWARD = range(4)  # the time is −1 where the next step only resets
+    # The time is −1 where the next step only resets. The clock counts on through automatic resets.
+    TIME, CLOCK, ENDING, ROOM, REWARD = range(5)
     TERMINATED, TRUNCATED = 1, 2  # the bits of the ending
 
     def __init__(self, model: Model, same_step: bool):
         self.same_step, size = same_step, len(model.highs)
-        self.state = slice(4, 4 + size)
-        self.reached = slice(4 + size, 4 + 2 * size) if same_step else self.state
+        self.state = slice(5, 5 + size)
+        self.reached = slice(5 + size, 5 + 2 * size) if same_step else self.state
         self.info: dict[str, Any] = {}
         row = self.reached.stop
         example = model.step(np, model.starts()[0], 0, AtMean(np, model.chances))[2]
@@ -54,12 +55,12 @@ def _step(
     limit: int,
     history: Array,
     keys: Array,
-    clock: Array,
     rows: Array,
     orders: Array,
-) -> tuple[Array, Array]:
+) -> Array:
     time, state = rows[at.TIME], tuple(rows[at.state].view(model.state_dtype))
-    stepper, resetting = Stepper(model), time < 0
+    stepper, resetting, clock = Stepper(traceable(model)), time < 0, rows[at.CLOCK]
+    model = stepper.model
     demand = None if history is None else jnp.asarray(history)[time % len(history)]
     action = interface.to_action(model, orders)
     after, reward, info = stepper.step(state, action, stepper.draw(keys, clock, demand))
@@ -70,8 +71,8 @@ def _step(
     time = jnp.where(restart, 0, jnp.where(ending > 0, -1, time + 1))
     room = jnp.full_like(time, model.room(jnp, shown))
     reward, *flows = (jnp.where(resetting, 0, value.T) for value in (reward, *info.values()))
-    rows = time, ending, room, reward, *shown, *(after if at.same_step else ()), *flows
-    return clock + 1, jnp.vstack([row.view("int32") for row in rows])
+    rows = time, clock + 1, ending, room, reward, *shown, *(after if at.same_step else ()), *flows
+    return jnp.vstack([row.view("int32") for row in rows])
 
 
 def _masks(names: Collection[str], present: Array) -> Info:
@@ -84,12 +85,14 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
     """What `gymnasium.make_vec("perishgym/...")` builds.
 
     For wrappers, `state` holds the unwrapped states, `reached` those that the last step led to
-    before any reset, and `resetting` where the next step is only a reset.
+    before any reset, and `resetting` where an episode has ended and awaits its reset.
     """
+
+    metadata = InventoryEnv.metadata
 
     def __init__(
         self,
-        family: type[Model],
+        family: type[Model] | Model,
         /,
         *,
         num_envs: int = 1,
@@ -99,7 +102,7 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         demand_history: Any = None,
         **keywords: Any,
     ):
-        self.model = model = build(family, **keywords)
+        self.model = model = family if isinstance(family, Model) else build(family, **keywords)
         self.interface = spaces = interface.interface_of(model)
         self.num_envs = fields.whole(1, 10**8)("num_envs", num_envs)
         self.single_observation_space = spaces.observation_space
@@ -108,18 +111,15 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(spaces.action_space, num_envs)
         self.render_mode = check_render_mode(render_mode)
         name = getattr(autoreset_mode, "value", autoreset_mode)
-        mode = _MODES[check_name("autoreset_mode", name, _MODES)]
-        self.metadata = {
-            "render_modes": rendering.RENDER_MODES,
-            "render_fps": 4,
-            "autoreset_mode": mode,
-        }
+        self.autoreset_mode = mode = _MODES[check_name("autoreset_mode", name, _MODES)]
+        self.metadata = self.metadata | {"autoreset_mode": mode}
+        self.observation_names = spaces.names
         self.history = interface.check_history(model, demand_history)
         limit = _NO_LIMIT if max_episode_steps in (None, -1) else max_episode_steps
         limit = fields.whole(1, _NO_LIMIT)("max_episode_steps", limit)
         limit = limit if self.history is None else min(limit, len(self.history))
-        self._traced, self._rows = traceable(model), _Rows(model, mode == AutoresetMode.SAME_STEP)
-        self._step = Prompt(partial(_step, self._traced, self._rows, limit, self.history))
+        self._rows = _Rows(model, mode == AutoresetMode.SAME_STEP)
+        self._step = Prompt(partial(_step, model, self._rows, limit, self.history))
         self._masks = interface.masks_by_room(model) if interface.has_limit(model) else None
         self._carry: Any = None
 
@@ -133,38 +133,55 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
             info["_action_mask"] = np.ones(self.num_envs, bool)
         return stack(np, self.state, (self.num_envs,)), info
 
-    def reset(
-        self, *, seed: int | list[int] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, Info]:
+    def _new_keys(self, seed: Any) -> Array:
         count = self.num_envs
-        if seed is None or np.ndim(seed) == 0:
+        if np.ndim(seed) == 0:
             super().reset(seed=None if seed is None else int(np.asarray(seed)))
-            keys = run_keys(self.np_random, count)
-        else:
-            seeds = fields.listed(fields.whole(0, 2**53), count)("seed", seed)
-            super().reset(seed=seeds[0])
-            keys = np.concatenate([run_keys(each, 1) for each in seeds], 1)
-        first = starting_state(self.model, options) or Stepper(self._traced).start(keys)
-        self.state = tuple(np.full(count, entry, self.model.state_dtype) for entry in first)
-        self.reached, self.resetting = self.state, np.zeros(count, bool)
-        self._keys = jax.device_put(keys)
-        rows = np.zeros((self._rows.count, count), "int32")
-        rows.view(self.model.state_dtype)[self._rows.state] = np.reshape(self.state, (-1, count))
-        self._carry = jax.device_put((np.int32(0), rows))
-        return self._observed({}, np.full(count, self.model.room(np, self.state), int))
+            return run_keys(self.np_random, count)
+        seeds = fields.listed(fields.optional(fields.whole(0, 2**53)), count)("seed", seed)
+        super().reset(seed=seeds[0])
+        return np.hstack([run_keys(self.np_random if s is None else s, 1) for s in seeds])
+
+    def reset(
+        self, *, seed: int | list[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, Info]:
+        """`options` may hold a first `"state"`, and a `"reset_mask"` of the runs to reset."""
+        count, model, options = self.num_envs, self.model, dict(options or {})
+        chosen = np.asarray(options.pop("reset_mask", np.ones(count, bool)))
+        if chosen.shape != (count,) or chosen.dtype != bool:
+            fields.refuse("reset_mask", f"an array of {count} booleans", chosen)
+        if self._carry is None and not chosen.all():
+            raise InputError("Reset the whole batch once, before a part of it.")
+        given, keys = starting_state(model, options), self._new_keys(seed)
+        first = given or Stepper(traceable(model)).start(keys)
+        self.place(tuple(np.full(count, entry) for entry in first), keys, chosen)
+        return self._observed({}, np.full(count, model.room(np, self.state), int))
+
+    def place(self, state: State, keys: Array, chosen: Array) -> None:
+        """Start the `chosen` runs anew, in these states and with these random keys."""
+        at, dtype = self._rows, self.model.state_dtype
+        rows = np.zeros((at.count, self.num_envs), "int32")
+        rows.view(dtype)[at.state] = np.reshape(state, (-1, self.num_envs))
+        if not chosen.all():
+            rows, keys = np.where(chosen, rows, self._carry), np.where(chosen, keys, self._keys)
+        self.state = self.reached = tuple(rows.view(dtype)[at.state])
+        self.resetting = rows[at.TIME] < 0
+        self._carry, self._keys = jax.device_put((rows, keys))
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         if self._carry is None:
             raise InputError("Call reset before step.")
+        if self.autoreset_mode == AutoresetMode.DISABLED and self.resetting.any():
+            raise InputError('An episode has ended. Call reset(options={"reset_mask": ended}).')
         orders = interface.check_actions(self.single_action_space, actions, (self.num_envs,))
-        self._carry, at = self._step(self._keys, *self._carry, orders), self._rows
+        self._carry, at = self._step(self._keys, self._carry, orders), self._rows
         # While XLA works, make the views of the rows that it will fill.
         rows = np.empty((at.count, self.num_envs), "int32")
         floats, states = rows.view("float32"), rows.view(self.model.state_dtype)
         flows = {name: floats[place].T for name, place in at.info.items()}
         info, ending = flows | _masks(flows, ~self.resetting), rows[at.ENDING]
         state, reached = tuple(states[at.state]), tuple(states[at.reached])
-        rows[:] = self._step.wait_for(self._carry[1])
+        rows[:] = self._step.wait_for(self._carry)
         self.state, self.reached, done = state, reached, ending > 0
         if not at.same_step:
             self.resetting = done

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from perishgym.system.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from perishgym.evaluation.report import Report, evaluate
-    from perishgym.evaluation.simulation import Simulation, simulate
+    from perishgym.evaluation.report import Report, evaluate, simulate
+    from perishgym.evaluation.simulation import Simulation
 
 __all__ = ["Report", "Simulation", "evaluate", "simulate"]
 
@@ -14,5 +14,5 @@ __getattr__ = lazy_names(
     Report="evaluation.report",
     Simulation="evaluation.simulation",
     evaluate="evaluation.report",
-    simulate="evaluation.simulation",
+    simulate="evaluation.report",
 )

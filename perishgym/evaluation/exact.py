@@ -1,60 +1,143 @@
-"""The exact value of a deterministic policy."""
+"""The exact value of a policy without memory.
+
+A search lists the states that the policy reaches, and solves that sparse chain. Where that would
+cost more than sweeping every state, the solver's backup runs with the policy fixed.
+"""
+
+import contextlib
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from perishgym.envs.interface import has_limit
-from perishgym.evaluation.actors import INVALID, Actor, refuse_action, tabulate
-from perishgym.models.arrays import Array
+from perishgym.errors import ConvergenceError
+from perishgym.evaluation.actors import Actor, own_actor, tabulate
+from perishgym.evaluation.reach import Budget, Reached, TooFarError, reached_value
+from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
-from perishgym.solvers import devices
-from perishgym.solvers.backups.brute_force import BruteForceBackup, outcomes
+from perishgym.policy import tabulated
+from perishgym.solvers import devices, memory
+from perishgym.solvers.backups.base import Mode
+from perishgym.solvers.backups.brute_force import BruteForceBackup
 from perishgym.solvers.iteration import Bellman, Iterate, iterate
 from perishgym.solvers.solving import MAX_SWEEPS, until_range_suffices
 from perishgym.system.progress import show_progress
 
 TOLERANCE = 1e-7
+MOST_STATES = 20_000_000
+"""Above this many states a period, sweeping them takes minutes, and must be asked for."""
+
+_QUICK_OUTCOMES = 2_000_000  # as long as compiling a backup takes
+_OUTCOMES_A_STATE = 10  # as long as the sweeps over one state take
+_MOST_OUTCOMES = 40_000_000
 
 
-def table_value(bellman: Bellman, actions: Array, progress: bool = False) -> float:
-    """Iterate the model's backup with the actions `[period, rank]` fixed."""
-    if has_limit(bellman.model) and not isinstance(bellman.tables, BruteForceBackup):
-        actions = np.minimum(actions, bellman.room)
+class Exact(NamedTuple):
+    """`frozen` is the policy as it answered. `reached` is None if every state was asked."""
+
+    value: float
+    frozen: Actor
+    reached: Reached | None
+    may_be_invalid: bool = False
+
+
+def listable(model: Model, most: int = MOST_STATES) -> bool:
+    return memory.fits(model) and model.listing().size <= most
+
+
+class _Mixing(Bellman):
+    """Its policy is `[action, state]` probabilities."""
+
+    def back_up(self, values: Array, period: int, policy: Any = None, mode: Any = None) -> Any:
+        mean = self.zeros()
+        for action in np.flatnonzero(policy.any(1)).tolist():
+            chances = devices.place(policy[action] / policy.sum(0, dtype=float))
+            own = super().back_up(values, period, self.no_policy + action, Mode.FIXED)[0]
+            mean += jnp.where(chances > 0, chances * own, 0)
+        return mean, policy, mean[np.array(self.starts)]
+
+
+def table_value(bellman: Bellman, answers: Array, progress: bool = False) -> float:
+    """Iterate the model's backup with the answers `[period, rank]` fixed."""
+    model = bellman.model
+    cuts = has_limit(model) and not isinstance(bellman.tables, BruteForceBackup)
+    stocks = model.listing().vectors() if cuts else ()
+
+    def policy(period: int) -> Array:
+        room = model.room(np, (period,) * model.has_clock + stocks) if cuts else model.num_actions
+        if answers.ndim == 2:
+            return devices.place(np.clip(answers[period], 0, room).astype("int32"))
+        chances, states = np.zeros((model.num_actions, bellman.size)), np.arange(bellman.size)
+        for action, column in enumerate(answers[period].T):
+            chances[np.minimum(action % model.num_actions, room), states] += column
+        return chances
+
     with jax.enable_x64(True), show_progress("Evaluating", progress) as advance:
-        policies = [devices.place(np.maximum(row, 0).astype("int32")) for row in actions]
-        state = Iterate(bellman.zeros(), policies)
+        if model.terminates:
+            values = bellman.zeros()
+            for period in reversed(range(model.periods)):
+                values, _, first = bellman.back_up(values, period, policy(period), Mode.FIXED)
+                advance(1 - period / model.periods, f"period {period}")
+            return float(np.mean(np.asarray(first)))
+        state = Iterate(bellman.zeros(), [policy(period) for period in range(model.periods)])
         bounds = iterate(
             bellman, state, fixed=True, tolerance=TOLERANCE, max_sweeps=MAX_SWEEPS, advance=advance
         )
     return sum(bounds) / 2
 
 
-def _total_reward(model: Model, actor: Actor, progress: bool) -> float:
-    """Over a finite horizon, carry the distribution forward: few states are ever reached."""
+def _swept(model: Model, actor: Actor, progress: bool) -> Exact:
+    answers = tabulate(model, actor)
+    value = table_value((_Mixing if actor.stochastic else Bellman)(model), answers, progress)
+    if not actor.stochastic:
+        return Exact(value, own_actor(tabulated("", model, answers)), None, answers.min() < 0)
     listing = model.listing()
-    stocks, after, total = listing.vectors(), np.zeros(listing.size), 0.0
-    ranks, mass = np.atleast_1d(listing.rank(np, model.inventory(model.starts()[0]))), np.ones(1)
-    with show_progress("Evaluating", progress) as advance:
-        for period in range(model.periods):
-            here = tuple(entry[ranks] for entry in stocks)
-            actions = actor.on_many((period, *here), len(ranks))
-            if (actions == INVALID).any():
-                raise refuse_action(model, (period, *(x[actions.argmin()] for x in here)))
-            for part, rewards, chances, reached in outcomes(model, period, here, actions):
-                total += model.discount**period * float(rewards @ mass[part])
-                np.add.at(after, reached.ravel(), (chances * mass[part]).ravel())
-            # The states dropped here have a probability below 1e-10 together.
-            ranks = np.flatnonzero(after > 1e-10 / listing.size)
-            mass, after[:] = after[ranks], 0
-            advance(period / model.periods, f"period {period}")
-    return total
+
+    def look_up(state: State, count: int) -> Array:
+        found = answers[model.period(np, state), listing.rank(np, model.inventory(state))]
+        return np.broadcast_to(found, (count, answers.shape[-1]))
+
+    frozen = Actor(None, on_host=look_up, stochastic=True)
+    return Exact(value, frozen, None, answers[..., -1].any())
+
+
+def exact(
+    model: Model,
+    actor: Actor,
+    progress: bool = False,
+    most: int = MOST_STATES,
+    most_asked: float = np.inf,
+) -> Exact:
+    """Raises `NotSolvableError` or `ConvergenceError` where there is no exact value to be had.
+
+    All states are swept only up to `most` a period, and the policy is asked about `most_asked`.
+    """
+
+    def searched(model: Model, outcomes: float) -> Exact:
+        with show_progress("Searching", progress) as advance:
+            budget = Budget(outcomes, most_asked)
+            value, reached = reached_value(model, actor, budget, TOLERANCE, advance)
+        return Exact(value, reached.actor(model), reached)
+
+    def on_range(model: Model) -> tuple[float, Exact]:
+        states = model.listing().size * model.periods
+        table_bytes = 8 * states * model.num_actions * actor.stochastic
+        found = None
+        if listable(model, most) and states <= most_asked and table_bytes < memory.available() / 4:
+            quick = _QUICK_OUTCOMES + _OUTCOMES_A_STATE * states * (not actor.stochastic)
+            try:
+                found = searched(model, quick if model.built_in else _MOST_OUTCOMES)
+            except (TooFarError, ConvergenceError):
+                with contextlib.suppress(ConvergenceError):  # there may be several closed classes
+                    found = _swept(model, actor, progress)
+        found = found or searched(model, _MOST_OUTCOMES)
+        return found.value, found
+
+    result: Exact = until_range_suffices(model, on_range, 10 * TOLERANCE)[1]
+    return result
 
 
 def exact_value(model: Model, actor: Actor, progress: bool = False) -> float:
-    if model.terminates:
-        return _total_reward(model, actor, progress)
-
-    def on_range(model: Model) -> tuple[float, None]:
-        return table_value(Bellman(model), tabulate(model, actor), progress), None
-
-    return until_range_suffices(model, on_range, 10 * TOLERANCE)[0]
+    return exact(model, actor, progress).value

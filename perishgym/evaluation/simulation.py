@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import stdtrit
 
-from perishgym.evaluation.actors import INVALID, Actor, actor_for, refuse_action
-from perishgym.models import fields, kpis
+from perishgym.evaluation.actors import Actor
+from perishgym.evaluation.views import INVALID, refuse_action
+from perishgym.models import kpis
 from perishgym.models.arrays import Array, Info
 from perishgym.models.base import Model
 from perishgym.models.compiled import Stepper, run_keys
@@ -27,7 +28,15 @@ RUNS_PER_DEVICE = 2048  # on a CPU, a batch that stays in the cache
 
 @dataclass(frozen=True)
 class Simulation:
-    """`returns` has one discounted return a run; `interval` is the 95% interval of their mean."""
+    """The result of `simulate`.
+
+    Attributes:
+        mean: the mean of `returns`.
+        standard_deviation: their standard deviation.
+        interval: the 95% interval of the mean.
+        kpis: the service level, waste, holding and order frequency, each a mean over the runs.
+        returns: one discounted return for each run.
+    """
 
     mean: float
     standard_deviation: float
@@ -81,6 +90,11 @@ def roll_out(
 
 
 @jax.jit
+def _start_once(model: Model, keys: Array) -> Any:
+    return _start(Stepper(model), keys, True)
+
+
+@jax.jit
 def _advance_once(model: Model, *arguments: Any) -> Any:
     return _advance(Stepper(model), *arguments)
 
@@ -121,13 +135,27 @@ def run(
                 advance,
             )
         else:
-            carry = jax.jit(lambda keys: _start(Stepper(traced), keys, True))(keys)
+            # A user's function is never compiled: that would freeze whatever it draws or counts,
+            # and JAX would keep the code for good.
+            traced, keys = jax.device_put((traced, keys))
+            carry, actor = _start_once(traced, keys), actor.drawing(generator(seed))
             for time in range(end):
-                carry = _advance_once(traced, keys, warmup, time, carry, actor(carry[0], runs))
+                carry = _advance_once(
+                    traced, keys, warmup, time, carry, actor(carry[0], runs).astype("int32")
+                )
                 advance(time / end, "")
             totals, least = jax.device_get(carry[1:])
     if (least == INVALID).any():
         raise refuse_action(model)
+    return summarise(totals, periods)
+
+
+def generator(seed: int) -> np.random.Generator:
+    """For a policy's own draws, which must not share the demands' numbers."""
+    return np.random.default_rng([seed, 5])
+
+
+def summarise(totals: Info, periods: int) -> Simulation:
     returns, means = totals["return"].astype(float), dict[str, float]()
     for name, by_run in kpis.indicators(np, totals, periods).items():
         mean = by_run.mean(0, dtype=float)
@@ -153,29 +181,3 @@ def value_window(model: Model, neglected: float, periods: int) -> tuple[int, int
         return 0, math.ceil(math.log(neglected) / math.log(model.discount)), 1.0
     periods += -periods % model.periods
     return periods // 4, periods, model.steps_per_time / periods
-
-
-RUNS = fields.whole(2, 10**8)
-
-
-def simulate(
-    env: Any,
-    policy: Any,
-    *,
-    runs: int = 10_000,
-    warmup: int | None = None,
-    periods: int | None = None,
-    seed: int = 0,
-    progress: bool = True,
-) -> Simulation:
-    """Simulate a policy. The defaults are the protocol of Farrington et al. (2023): 10,000 runs,
-    100 periods of warm-up, then 365 periods, discounted from the end of the warm-up. An
-    environment whose episodes end runs one whole episode."""
-    model, actor = actor_for(env, policy)
-    usual, longest = protocol(model), model.periods if model.terminates else 10**8
-    warmup = fields.whole(0, longest - 1)("warmup", usual[0] if warmup is None else warmup)
-    periods = min(usual[1], longest - warmup) if periods is None else periods
-    periods = fields.whole(1, longest - warmup)("periods", periods)
-    return run(
-        model, actor, RUNS("runs", runs), warmup, periods, fields.SEED("seed", seed), progress
-    )

@@ -42,7 +42,7 @@ def _optima() -> dict[str, float]:
 
 
 def optimum(model: Model) -> float | None:
-    return _optima().get(model.fingerprint)
+    return _optima().get(model.fingerprint) if model.built_in else None
 
 
 def gap_percent(value: float, optimal: float | None) -> float | None:

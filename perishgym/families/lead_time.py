@@ -39,9 +39,13 @@ class LeadTime(ShelfModel):
     issuing: str = setting("lifo", ISSUING)
     max_order: int = setting(10, MAX_ORDER)
     max_position: int | None = setting(None, MAX_POSITION)
-    demand: Any = source({"name": "gamma", "mean": 4, "cv": 0.5, "maximum": 100}, laws.check)
+    demand: Any = source(
+        {"name": "gamma", "mean": 4, "cv": 0.5, "maximum": 100},
+        laws.check,
+        unless=("weekday_demand",),
+    )
     weekday_demand: Any = source(None, WEEKDAY_DEMAND)
-    start_weekday: int | None = setting(0, WEEKDAY)
+    start_weekday: int | None = setting(0, WEEKDAY, needs="weekday_demand")
     order_cost: float = cost(3)
     fixed_cost: float = cost(0)
     holding_cost: float = cost(1)

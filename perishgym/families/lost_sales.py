@@ -7,9 +7,10 @@ from perishgym.families.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION
 from perishgym.models import demand as laws
 from perishgym.models import stock
 from perishgym.models.arrays import Array, Info, Namespace, State, as_index
-from perishgym.models.base import Model, RewardFunction
+from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.models.fields import DISCOUNT, cost, optional, setting, source
+from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
 
 

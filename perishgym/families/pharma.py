@@ -11,10 +11,10 @@ from perishgym.families.lead_time import LEAD_TIME, SHELF_LIFE
 from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
 from perishgym.models.arrays import Array, Info, Namespace, State, as_index, special
-from perishgym.models.base import RewardFunction
 from perishgym.models.chance import Draw
 from perishgym.models.fields import COST, choice, cost, flag, listed, real, setting, source, whole
 from perishgym.models.listing import Listing
+from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
 
 _MOST_WHOLE_UNITS = 1000

@@ -9,8 +9,7 @@ from perishgym.errors import InputError
 from perishgym.families.lead_time import MAX_POSITION, WEEKDAY, WEEKDAY_DEMAND
 from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand as laws
-from perishgym.models.arrays import Array, Namespace, State, as_index, special
-from perishgym.models.base import RewardFunction
+from perishgym.models.arrays import Array, Namespace, State, as_index, matmul, special
 from perishgym.models.chance import Draw
 from perishgym.models.fields import (
     DISCOUNT,
@@ -23,10 +22,12 @@ from perishgym.models.fields import (
     source,
     whole,
 )
+from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
 
 _LONGEST_LIFE = 50
 _COEFFICIENTS = listed(real(-100, 100), 0, _LONGEST_LIFE - 1)
+_FIXED_LIFE, _GIVEN_DEMAND = ("life_probabilities",), ("demand", "weekday_demand")
 
 
 def _instances() -> dict[str, dict[str, Any]]:
@@ -74,17 +75,17 @@ def life_logits(intercepts: Array, slopes: Array, orders: Array) -> Array:
 class Platelet(ShelfModel):
     """Blood platelets: weekday demand, and a remaining life that depends on the order's size."""
 
-    intercepts: tuple[float, ...] = source((1, 0.5), _COEFFICIENTS)
-    slopes: tuple[float, ...] = source(None, optional(_COEFFICIENTS))
+    intercepts: tuple[float, ...] = source((1, 0.5), _COEFFICIENTS, unless=_FIXED_LIFE)
+    slopes: tuple[float, ...] = source(None, optional(_COEFFICIENTS), unless=_FIXED_LIFE)
     life_probabilities: tuple[float, ...] | None = source(None, optional(probabilities))
     demand_size: tuple[float, ...] = source(
-        (3.5, 11, 7.2, 11.1, 5.9, 5.5, 2.2), listed(laws.SIZE, 7)
+        (3.5, 11, 7.2, 11.1, 5.9, 5.5, 2.2), listed(laws.SIZE, 7), unless=_GIVEN_DEMAND
     )
     demand_mean: tuple[float, ...] = source(
-        (5.7, 6.9, 6.5, 6.2, 5.8, 3.3, 3.4), listed(laws.MEAN, 7)
+        (5.7, 6.9, 6.5, 6.2, 5.8, 3.3, 3.4), listed(laws.MEAN, 7), unless=_GIVEN_DEMAND
     )
-    max_demand: int = source(20, whole(1, 2000))
-    demand: Any = source(None, optional(laws.check))
+    max_demand: int = source(20, whole(1, 2000), unless=_GIVEN_DEMAND)
+    demand: Any = source(None, optional(laws.check), unless=("weekday_demand",))
     weekday_demand: Any = source(None, WEEKDAY_DEMAND)
     max_order: int = setting(20, whole(1, 100))
     max_position: int | None = setting(None, MAX_POSITION)
@@ -164,9 +165,11 @@ class Platelet(ShelfModel):
         share, missed = self.life[:, :, None], np.maximum(units[:, None] - units[None], 0)[:, None]
         marginal = ways * share ** units[None, None] * (1 - share) ** missed  # [order, cohort, n]
         joined = units[:, None] + units[None]
-        refused = marginal @ np.maximum(joined - most, 0)  # [order, cohort, units there]
+        refused = matmul(marginal, np.maximum(joined - most, 0))  # [order, cohort, units there]
         left = laws.left_over(xp, self.chances["demand"], self.shelf_life * most)
-        waste = xp.einsum("zn,pno->pzo", marginal[:, -1], left[:, np.minimum(joined, most)])
+        waste = matmul(
+            marginal[:, -1], left[:, np.minimum(joined, most)]
+        )  # [period, order, oldest]
 
         def expected(state: State, action: Array) -> Array:
             period, order = self.period(xp, state), as_index(xp, self.order(xp, state, action))

@@ -11,11 +11,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from perishgym.errors import NotSolvableError
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index, sort_times
-from perishgym.models.base import Model, Product, RewardFunction
+from perishgym.models.arrays import Array, Info, Namespace, State, as_index, matmul, sort_times
+from perishgym.models.base import Model, Product
 from perishgym.models.chance import Draw
 from perishgym.models.fields import choice, cost, optional, real, setting, whole
 from perishgym.models.listing import Listing
+from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
 
 _MOST_IN_TRANSIT = whole(1, 1000)
@@ -35,6 +36,7 @@ class RandomLeadTime(Model):
     max_in_transit: int = setting(None, optional(_MOST_IN_TRANSIT))
 
     perishable = False
+    widening = 1
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         f"{law}-r{rate}-h{h}-b{b}": {
             "lead_time_law": law,
@@ -58,7 +60,6 @@ class RandomLeadTime(Model):
             "max_in_transit, whose default grows with demand_rate × mean_lead_time,",
             math.ceil(self.load + spread) + self.max_order,
         )
-        self.solver_range = math.ceil(12 + 6 * self.load**0.5)
         if self.whole_units:
             waiting, arrived = np.ogrid[: self.max_in_transit + 1, : self.max_in_transit + 1]
             left = np.maximum(waiting - arrived, 0)
@@ -71,9 +72,18 @@ class RandomLeadTime(Model):
         return self.demand_rate * self.mean_lead_time
 
     @property
+    def solver_range(self) -> int:
+        return self.widening * math.ceil(12 + 6 * self.load**0.5)
+
+    @property
     def highs(self) -> tuple[float, ...]:
         ages = () if self.whole_units else (2 * self.mean_lead_time,) * self.max_in_transit
         return (_UNBOUNDED, self.max_in_transit, *ages)
+
+    @property
+    def observation_names(self) -> tuple[str, ...]:
+        ages = (f"under_way_{slot}" for slot in range(1, len(self.highs) - 1))
+        return ("net_inventory", "in_transit", *ages)
 
     @property
     def lows(self) -> tuple[float, ...]:
@@ -103,7 +113,7 @@ class RandomLeadTime(Model):
 
     def widened(self) -> Self:
         wider = copy.copy(self)
-        wider.solver_range *= 2
+        wider.widening *= 2
         return wider
 
     def room(self, xp: Namespace, state: State) -> Array:
@@ -190,7 +200,7 @@ class RandomLeadTime(Model):
         # Beyond these levels the sign of net inventory cannot change, so cost is linear in it.
         lowest = -self.max_in_transit
         held, owed = self._held_and_owed(xp, xp.arange(lowest, 1))
-        table = (self.holding_cost * held + self.backorder_cost * owed) @ spells.T
+        table = matmul(self.holding_cost * held + self.backorder_cost * owed, spells.T)
 
         def expected(state: State, action: Array) -> Array:
             net = as_index(xp, state[0])
@@ -222,7 +232,7 @@ class RandomLeadTime(Model):
             for chance in self._arrival_chances(xp, wide[:-1], wide[-1], times):
                 one_more = xp.roll(arrived, 1, -1)
                 arrived = (1 - chance[..., None]) * arrived + chance[..., None] * one_more
-            spells = xp.einsum("t,...tk->...k", weights / 2, arrived) / self.demand_rate
+            spells = matmul(weights / 2, arrived) / self.demand_rate
             held, owed = self._accrued(xp, state[0], spells)
             return -self.holding_cost * held - self.backorder_cost * owed
 

@@ -7,9 +7,10 @@ takes from it, what is left of the last entry expires, and the rest is the next 
 from typing import ClassVar
 
 from perishgym.models import demand, stock
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index
-from perishgym.models.base import Model, RewardFunction
+from perishgym.models.arrays import Array, Info, Namespace, State, as_index, matmul
+from perishgym.models.base import Model
 from perishgym.models.chance import Draw
+from perishgym.models.outlook import RewardFunction
 
 
 class ShelfModel(Model):
@@ -112,7 +113,7 @@ class ShelfModel(Model):
         left, waste = left[..., None], left[:, xp.minimum(total[:, None], oldest[None])]
         if "lifo" in laws:  # the two streams commute, so let these customers go first
             moves = demand.leftover_matrix(xp, laws["lifo"], self.max_stock)
-            left, waste = moves @ left, moves @ waste
+            left, waste = matmul(moves, left), matmul(moves, waste)
         period = xp.arange(self.periods)[:, None, None]
         return self.selling_reward(xp, period, total[None, :, None], left, waste)
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from perishgym.families.lead_time import SHELF_LIFE
 from perishgym.models import demand, stock
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index
-from perishgym.models.base import Model, Product, RewardFunction
+from perishgym.models.arrays import Array, Info, Namespace, State, as_index, matmul
+from perishgym.models.base import Model, Product
 from perishgym.models.chance import Draw
 from perishgym.models.fields import COST, DISCOUNT, cost, listed, real, setting, source, whole
+from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
 
 _INSTANCES = {  # shelf life, mean demands, largest orders
@@ -95,7 +96,7 @@ class Substitution(Model):
         """`[unmet customers of B, units]`: the distribution of A's own and substituted demand."""
         a, switching = self.chances["demand_a"], self.chances["substitution"]
         most = len(switching) - 1
-        return switching @ xp.stack([xp.pad(a, (s, most - s)) for s in range(most + 1)])
+        return matmul(switching, xp.stack([xp.pad(a, (s, most - s)) for s in range(most + 1)]))
 
     @property
     def quick_expectation(self) -> bool:
@@ -105,7 +106,7 @@ class Substitution(Model):
         most_a, most_b = (self.shelf_life * most for most in self.max_order)
         law_b = self.chances["demand_b"]
         unmet_b = np.maximum(np.arange(len(law_b))[None] - np.arange(most_b + 1)[:, None], 0)
-        left_a = law_b @ demand.left_over(xp, self.demand_for_a(xp), most_a)[unmet_b]
+        left_a = matmul(law_b, demand.left_over(xp, self.demand_for_a(xp), most_a)[unmet_b])
         left_b = demand.left_over(xp, law_b, most_b)
 
         def expected(state: State, action: Array) -> Array:

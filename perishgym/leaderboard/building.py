@@ -11,7 +11,8 @@ from filelock import FileLock
 from perishgym.agents.catalogue import AGENTS, heuristics_for
 from perishgym.agents.training import train
 from perishgym.evaluation import simulate
-from perishgym.evaluation.report import listable, remember_optimum
+from perishgym.evaluation.exact import listable
+from perishgym.evaluation.optima import remember_optimum
 from perishgym.evaluation.stored import Entry, read_entries
 from perishgym.families.lost_sales import LostSales
 from perishgym.families.random_lead_time import RandomLeadTime

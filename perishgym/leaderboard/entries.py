@@ -12,7 +12,7 @@ import numpy as np
 
 import perishgym
 from perishgym.evaluation import Report, Simulation, evaluate
-from perishgym.evaluation.report import listable
+from perishgym.evaluation.exact import listable
 from perishgym.evaluation.stored import Entry
 from perishgym.models.base import Model
 from perishgym.solvers import devices

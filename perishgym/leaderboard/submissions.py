@@ -21,19 +21,19 @@ from perishgym.agents.training import train
 from perishgym.display.tables import Table, one_line, percent_text, value_text
 from perishgym.envs.unwrapping import model_of
 from perishgym.errors import InputError
-from perishgym.evaluation.actors import INVALID, Actor, actor_for, tabulate
-from perishgym.evaluation.exact import exact_value
+from perishgym.evaluation.actors import Actor, tabulate
+from perishgym.evaluation.report import assess
 from perishgym.evaluation.stored import FINITE, gap_percent
+from perishgym.evaluation.subjects import subject_of
+from perishgym.evaluation.views import INVALID
 from perishgym.leaderboard.entries import (
     provenance,
     release_compiled_code,
     reported,
-    score,
     scoring,
 )
 from perishgym.leaderboard.rows import Row, rows_for
 from perishgym.leaderboard.suites import select
-from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.policy import Policy, tabulated
@@ -84,18 +84,7 @@ def _table_range(model: Model) -> Model:
 
 
 def _pack(model: Model, actor: Actor) -> str:
-    if model.terminates:  # only the states that the policy reaches, a sliver of them all
-        listing = model.listing()
-        actions = np.zeros((model.periods, listing.size), "int16")
-
-        def recording(state: State, count: int) -> Array:
-            chosen = actor(state, count)
-            actions[state[0], listing.rank(np, state[1:])] = chosen
-            return chosen
-
-        exact_value(model, Actor(None, on_host=recording))
-    else:
-        actions = tabulate(_table_range(model), actor)
+    actions = tabulate(_table_range(model), actor)
     return base64.b64encode(zlib.compress(actions.astype("<i2").tobytes())).decode()
 
 
@@ -112,18 +101,30 @@ def unpack(model: Model, packed: str) -> Policy:
     return tabulated("submitted", model, actions)
 
 
-def _result(row: Row, policy: Any) -> Row:
-    model, actor = actor_for(build(row["env"], row["instance"]), policy)
-    packed = None
-    if actor.deterministic and scoring(model)["method"] != "simulated":
-        policy = unpack(model, packed := _pack(model, actor))
-    report = score(model, policy)
-    gap = gap_percent(report.value, row["best_known"])
+def standing(row: Row, value: float) -> Row:
+    """The gap and the rank of a value on an instance's board."""
+    gap = gap_percent(value, row["best_known"])
     assert gap is not None
     ahead = sum(rival["gap_percent"] < gap - _TIE for rival in row["agents"])
-    standing = {"gap_percent": gap, "rank": ahead + 1, "ranked": len(row["agents"]) + 1}
+    return {"gap_percent": gap, "rank": ahead + 1, "ranked": len(row["agents"]) + 1}
+
+
+def _result(row: Row, made: Any) -> Row:
+    model = build(row["env"], row["instance"])
+    env, policy = made if isinstance(made, tuple) and len(made) == 2 else (model, made)
+    subject = subject_of(env, policy)
+    if not subject.model.built_in or subject.model.fingerprint != model.fingerprint:
+        raise InputError(
+            f"The environment that came back with the policy is not {row['env']} "
+            f"{row['instance']}. Wrap the one that you are given, and leave its model as it is."
+        )
+    how = scoring(model)
+    runs = None if subject.env.foreign else how["runs"]
+    report, frozen = assess(subject, how["method"], runs, seed=0, progress=False)
+    packed = _pack(model, frozen) if frozen and not frozen.stochastic else None
     identity = {"env": row["env"], "instance": row["instance"], "hash": model.fingerprint}
-    return identity | reported(report) | standing | {"kpis": report.kpis, "policy": packed}
+    figures = reported(report) | standing(row, report.value)
+    return identity | figures | {"kpis": report.kpis, "policy": packed}
 
 
 def _mean_gaps(rows: list[Row]) -> list[float]:
@@ -133,6 +134,17 @@ def _mean_gaps(rows: list[Row]) -> list[float]:
         board["best heuristic"] = min(g for n, g in board.items() if AGENTS[n].kind == "heuristic")
     everywhere = set.intersection(*map(set, boards))
     return [fmean(board[name] for board in boards) for name in everywhere]
+
+
+def summary(rows: list[Row], gaps: list[float]) -> Row:
+    """The figures of a `SuiteResult`, from the gap on each row."""
+    rivals = _mean_gaps(rows)
+    return {
+        "mean_gap_percent": fmean(gaps),
+        "worst_gap_percent": max(gaps),
+        "rank": 1 + sum(rival < fmean(gaps) - _TIE for rival in rivals),
+        "ranked": len(rivals) + 1,
+    }
 
 
 def benchmark(
@@ -148,7 +160,7 @@ def benchmark(
 
     Args:
         agent: a bundled agent's name, or a function that takes a Gymnasium environment and
-            returns a policy for it.
+            returns a policy for it, or the pair `(wrapped_env, policy)`.
         suite: "core" or "all".
         name: the agent's name in the result.
         env: only this family's part of the suite.
@@ -173,11 +185,10 @@ def benchmark(
             else agent(made)
         )
         results.append(_result(row, policy))
-    gaps, rivals = [result["gap_percent"] for result in results], _mean_gaps(rows)
-    rank = 1 + sum(rival < fmean(gaps) - _TIE for rival in rivals)
+    figures = summary(rows, [result["gap_percent"] for result in results])
     name = name or (agent if isinstance(agent, str) else getattr(agent, "__name__", "agent"))
     scope = suite if env is None else f"{suite}/{rows[0]['env']}"
-    outcome = SuiteResult(str(name), scope, fmean(gaps), max(gaps), rank, len(rivals) + 1, results)
+    outcome = SuiteResult(str(name), scope, **figures, results=results)
     if progress:
         print(outcome)
     return outcome

@@ -2,20 +2,19 @@
 
 import random
 from collections.abc import Iterator
-from statistics import fmean
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from perishgym.agents.catalogue import AGENTS, check_agent
 from perishgym.agents.training import check_options, train
-from perishgym.errors import InputError
-from perishgym.evaluation import Simulation, simulate
-from perishgym.evaluation.report import MOST_STATES, listable, remember_optimum
-from perishgym.evaluation.stored import Entry, gap_percent
+from perishgym.evaluation import Report, Simulation, simulate
+from perishgym.evaluation.exact import MOST_STATES, listable
+from perishgym.evaluation.optima import remember_optimum
+from perishgym.evaluation.stored import Entry, optimum
 from perishgym.leaderboard.entries import release_compiled_code, score
 from perishgym.leaderboard.rows import rows_for
-from perishgym.leaderboard.submissions import SuiteResult, unpack
+from perishgym.leaderboard.submissions import SuiteResult, standing, summary, unpack
 from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.solvers import solve
@@ -40,7 +39,33 @@ def _compare(name: str, stored: Any, found: Any, relative: float, absolute: floa
 
 def _compare_kpis(entry: Entry, kpis: dict[str, float]) -> list[str]:
     stored = entry["kpis"] if isinstance(entry.get("kpis"), dict) else {}
-    return [p for name in kpis for p in _compare(name, stored.get(name), kpis[name], 1e-3, 1e-3)]
+    names = stored | kpis
+    return [p for n in names for p in _compare(n, stored.get(n), kpis.get(n), 1e-3, 1e-3)]
+
+
+def _compare_method(entry: Entry, report: Report) -> list[str]:
+    if entry["method"] != report.method:
+        return [f"method is stored as {entry['method']}, but is {report.method}"]
+    if report.interval is None and entry.get("interval") is None:
+        return []
+    return _compare("interval", entry.get("interval"), report.interval, _TOLERANCE["simulated"])
+
+
+def _implausible(entries: list[Entry]) -> Iterator[Check]:
+    """What is wrong with entries on their face. It is quick, so every entry gets it."""
+    models = {each: build(*each) for each in {(e["env"], e["instance"]) for e in entries}}
+    optima = {e["hash"]: e["value"] for e in entries if e["agent"] == "optimal"}
+    known = {each: (model.fingerprint, optimum(model)) for each, model in models.items()}
+    for entry in entries:
+        fingerprint, optimal = known[entry["env"], entry["instance"]]
+        problems = _above_optimum(entry, optima.get(fingerprint) if optimal is None else optimal)
+        if entry["hash"] != fingerprint:
+            problems.append("it was computed for other parameters")
+        simulated = "interval" in entry and entry["agent"] != "optimal"
+        if entry["method"] != ("simulated" if simulated else "exact"):
+            problems.append(f"method is stored as {entry['method']}, which its other keys deny")
+        if problems:
+            yield Check(f"{entry['env']} {entry['instance']} {entry['agent']}", problems)
 
 
 def _compare_runs(entry: Entry, runs: Simulation) -> list[str]:
@@ -50,8 +75,6 @@ def _compare_runs(entry: Entry, runs: Simulation) -> list[str]:
 
 
 def _problems(model: Model, entry: Entry) -> list[str]:
-    if entry["hash"] != model.fingerprint:
-        return ["it was computed for other parameters"]
     release_compiled_code(model)
     agent, runs = check_agent(entry["agent"], model), entry.get("runs", 10_000)
     if agent == "optimal":
@@ -64,15 +87,12 @@ def _problems(model: Model, entry: Entry) -> list[str]:
         return problems + _compare_runs(entry, simulate(model, solution, runs=runs, progress=False))
     options = check_options(entry.get("parameters", {}))
     policy = train(model, agent, seed=entry.get("seed", 0), **options)
-    report = score(model, policy, method=entry["method"], runs=runs)
+    method = "simulated" if entry["method"] == "simulated" else "auto"
+    report = score(model, policy, method=method, runs=runs)
     if AGENTS[agent].kind == "learner":
         return _compare("value", entry["value"], report.value, _TOLERANCE["retrained"])
     problems = _compare("value", entry["value"], report.value, _TOLERANCE[report.method])
-    if report.interval:
-        problems += _compare(
-            "interval", entry.get("interval"), report.interval, _TOLERANCE["simulated"]
-        )
-    return problems + _compare_runs(entry, report.simulation)
+    return problems + _compare_method(entry, report) + _compare_runs(entry, report.simulation)
 
 
 def verify_entries(
@@ -94,33 +114,58 @@ def verify_entries(
         large = [each for each, count in states.items() if count > MOST_STATES]
         slow = {each for each in large if not listable(build(*each))}
         instances = [each for each in instances if each not in slow] or instances
-    if not instances:
-        raise InputError("No stored instance matches, so there is nothing to verify.")
+    faulty = list(_implausible(entries))
+    yield from faulty
+    subjects, checked = {check.subject for check in faulty}, bool(faulty)
     for env, instance in random.Random(seed).sample(instances, min(sample, len(instances))):
         model = build(env, instance)
         for entry in entries:
             trained = entry["agent"] in AGENTS and AGENTS[entry["agent"]].kind == "learner"
-            if (entry["env"], entry["instance"]) == (env, instance) and (learners or not trained):
-                yield Check(f"{env} {instance} {entry['agent']}", _problems(model, entry))
+            subject = f"{env} {instance} {entry['agent']}"
+            here = (entry["env"], entry["instance"]) == (env, instance)
+            if here and (learners or not trained) and subject not in subjects:
+                checked = True
+                yield Check(subject, _problems(model, entry))
+    if not checked:
+        yield Check("nothing", ["no entry matches, or only a learner's, which needs --learners"])
+
+
+def _above_optimum(entry: Entry, optimal: float | None) -> list[str]:
+    slack = 1e-5 * abs(optimal or 0)  # the widest bounds that a solve leaves
+    if optimal is None or entry["method"] != "exact" or entry["value"] <= optimal + slack:
+        return []
+    return [f"an exact value of {entry['value']} is above the optimum, {optimal}"]
+
+
+def _compare_all(claimed: Entry, found: Entry) -> list[str]:
+    slack = {"rank": 0.0, "ranked": 0.0}
+    return [
+        problem
+        for name, value in found.items()
+        for problem in _compare(name, claimed.get(name), value, 0, slack.get(name, 1e-4))
+    ]
+
+
+def _rescored(model: Model, claimed: Entry) -> list[str]:
+    if claimed["hash"] != model.fingerprint:
+        return ["it was computed for other parameters"]
+    if claimed["policy"] is None:
+        return [
+            "not checked: the file has no table of this policy, which draws, has a memory, or is "
+            "too large"
+        ]
+    release_compiled_code(model)
+    report = score(model, unpack(model, claimed["policy"]))
+    problems = _compare("value", claimed["value"], report.value, _TOLERANCE[report.method])
+    return problems + _compare_method(claimed, report) + _compare_kpis(claimed, report.kpis)
 
 
 def verify_result(result: SuiteResult) -> Iterator[Check]:
-    rows = rows_for([(row["env"], row["instance"]) for row in result.results])
+    rows, gaps = rows_for([(row["env"], row["instance"]) for row in result.results]), []
     for claimed, row in zip(result.results, rows, strict=True):
-        model = build(row["env"], row["instance"])
-        if claimed["hash"] != model.fingerprint:
-            problems = ["it was computed for other parameters"]
-        elif claimed["policy"] is None:
-            problems = ["the file has no table of this policy: it acts at random, or is too large"]
-        else:
-            report = score(model, unpack(model, claimed["policy"]))
-            problems = _compare("value", claimed["value"], report.value, _TOLERANCE[report.method])
-            problems += _compare_kpis(claimed, report.kpis)
-            gap = gap_percent(claimed["value"], row["best_known"])
-            problems += _compare("gap_percent", claimed["gap_percent"], gap, 1e-5, 1e-3)
+        problems = _rescored(build(row["env"], row["instance"]), claimed)
+        found = standing(row, claimed["value"])
+        gaps.append(found["gap_percent"])
+        problems += _above_optimum(claimed, row["optimal"]) + _compare_all(claimed, found)
         yield Check(f"{row['env']} {row['instance']}", problems)
-    gaps = [row["gap_percent"] for row in result.results]
-    stored = [result.mean_gap_percent, result.worst_gap_percent]
-    yield Check(
-        "summary", _compare("the mean and worst gap", stored, [fmean(gaps), max(gaps)], 1e-9)
-    )
+    yield Check("summary", _compare_all(vars(result), summary(rows, gaps)))

@@ -28,6 +28,9 @@ class _Scalars:
     def __getattr__(self, name: str) -> Any:
         return getattr(np, name)
 
+    def __reduce__(self) -> str:
+        return "scalars"  # a copy is the same object
+
 
 scalars: Namespace = _Scalars()
 
@@ -40,6 +43,13 @@ def namespace_of(array: Array) -> Namespace:
 def special(xp: Namespace) -> Any:
     """The special functions that go with `xp`."""
     return import_module("scipy.special" if xp in (np, scalars) else "jax.scipy.special")
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision. A GPU's default for float32 keeps only three digits."""
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return a @ b
+    return import_module("jax.numpy").matmul(a, b, precision="highest")
 
 
 def as_index(xp: Namespace, value: Array) -> Array:

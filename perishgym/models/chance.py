@@ -77,16 +77,16 @@ class SampledOnce(Draw):
     """`Sampled` for a single run, on Python numbers."""
 
     def __init__(self, chances: Tables, generator: Callable[[], np.random.Generator]):
-        self._rising = {name: -tail for name, tail in survival_tables(np, chances).items()}
+        self._chances, self._generator = chances, generator
         self._rows: dict[tuple[Any, ...], list[float]] = {}
-        self._generator = generator
 
     def uniform(self, size: int | None = None) -> Array:
         return self._generator().uniform(1e-16, 1, size)
 
     def __call__(self, name: str, *row: Array) -> int:
         if (name, row) not in self._rows:
-            self._rows[name, row] = self._rising[name][tuple(map(int, row))].tolist()
+            law = self._chances[name][tuple(map(int, row))]
+            self._rows[name, row] = (-demand.survival(np, law)).tolist()
         return bisect_right(self._rows[name, row], self._generator().random() - 1)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from perishgym.errors import InputError, check_name
 from perishgym.models import fields
-from perishgym.models.arrays import Array, Namespace, special
+from perishgym.models.arrays import Array, Namespace, matmul, special
 
 __all__ = ["check", "pmf"]
 
@@ -155,7 +155,7 @@ def fractile(share: float, *parts: Array) -> int:
 
 
 def mean(xp: Namespace, probabilities: Array) -> Array:
-    return probabilities @ xp.arange(probabilities.shape[-1])
+    return matmul(probabilities, xp.arange(probabilities.shape[-1]))
 
 
 def variance(xp: Namespace, probabilities: Array) -> Array:
@@ -173,7 +173,7 @@ def survival(xp: Namespace, probabilities: Array) -> Array:
 def left_over(xp: Namespace, probabilities: Array, most: int) -> Array:
     """`[..., n]`: E(n − X)⁺, the expected rest of n ≤ `most` units."""
     rest = xp.maximum(xp.arange(most + 1)[None] - xp.arange(probabilities.shape[-1])[:, None], 0)
-    return probabilities @ rest
+    return matmul(probabilities, rest)
 
 
 def leftover_matrix(xp: Namespace, probabilities: Array, most: int) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from perishgym.errors import InputError, check_name
+from perishgym.errors import InputError, check_keywords
 
 __all__ = ["choice", "cost", "flag", "listed", "optional", "real", "setting", "source", "whole"]
 
@@ -51,6 +51,8 @@ def real(low: float = 0, high: float = 1e12, *, above: bool = False) -> Check:
 
 
 def whole(low: int, high: int) -> Check:
+    """A whole number from `low` to `high`."""
+
     def check(name: str, value: Any) -> int:
         number = _number(value)
         if not (low <= number <= high and number.is_integer()):
@@ -61,6 +63,8 @@ def whole(low: int, high: int) -> Check:
 
 
 def choice(*options: str) -> Check:
+    """One of these words."""
+
     def check(name: str, value: Any) -> str:
         if not isinstance(value, str) or value not in options:
             refuse(name, " or ".join(map(repr, options)), value)
@@ -70,12 +74,14 @@ def choice(*options: str) -> Check:
 
 
 def flag(name: str, value: Any) -> bool:
+    """The check for true or false."""
     if not isinstance(value, bool | np.bool_):
         refuse(name, "true or false", value)
     return bool(value)
 
 
 def optional(check: Check) -> Check:
+    """None, or what `check` allows."""
     return lambda name, value: None if value is None else check(name, value)
 
 
@@ -104,22 +110,24 @@ DISCOUNT = real(0, 1, above=True)
 SEED = whole(0, 2**32 - 1)
 
 
-def _declare(role: str, default: Any, check: Check) -> Any:
-    return dataclasses.field(
-        default_factory=lambda: default, metadata={"role": role, "check": check}
-    )
+def _declare(role: str, default: Any, check: Check, **when: Any) -> Any:
+    metadata = {"role": role, "check": check, **when}
+    return dataclasses.field(default_factory=lambda: default, metadata=metadata)
 
 
 def cost(default: Any, check: Check = COST) -> Any:
+    """A keyword that is traced, so that a new value does not recompile."""
     return _declare("cost", default, check)
 
 
-def setting(default: Any, check: Check) -> Any:
-    return _declare("setting", default, check)
+def setting(default: Any, check: Check, *, needs: str | None = None) -> Any:
+    """A keyword that is compiled in. It is refused without the keyword that it `needs`."""
+    return _declare("setting", default, check, needs=needs)
 
 
-def source(default: Any, check: Check) -> Any:
-    return _declare("source", default, check)
+def source(default: Any, check: Check, *, unless: tuple[str, ...] = ()) -> Any:
+    """A keyword that only `prepare` reads. It is refused beside one that `unless` names."""
+    return _declare("source", default, check, unless=unless)
 
 
 def check_fields(declared: Any) -> None:
@@ -133,8 +141,7 @@ def check_fields(declared: Any) -> None:
 def configure(settings: type[S], owner: str, options: dict[str, Any]) -> S:
     """A dataclass of declared fields, from options that a user gave."""
     names = [field.name for field in dataclasses.fields(settings)]  # type: ignore[arg-type]
-    for key in options:
-        check_name(f"option of {owner}", key, names)
+    check_keywords(owner, options, names)
     configured = settings(**options)
     check_fields(configured)
     return configured

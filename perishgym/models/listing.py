@@ -44,19 +44,27 @@ class Listing:
             return self.size
         return int(self._offsets[-1][max(self.limit + 1 - reserved, 0)])
 
-    def rank(self, xp: Namespace, vector: State) -> Array:
+    @cached_property
+    def _skips(self) -> list[Array]:
+        """`[k][t]`: what entry k adds to a rank, where the total up to it is t."""
+        assert self.limit is not None
+        totals, offsets = np.arange(self.limit + 1), self._offsets
+        return [
+            (offsets[i + 1][totals] - offsets[i][np.maximum(totals - cap, 0)]).astype("int64")
+            for i, cap in enumerate(self.caps)
+        ]
+
+    def rank(self, xp: Namespace, vector: State, dtype: str = "int32") -> Array:
         """The number of each vector. One out of bounds gets the number of a vector in bounds."""
-        rank, total, stride = xp.zeros((), "int32"), 0, 1
+        rank, total, stride = xp.zeros((), dtype), 0, 1
         for i, (entry, cap) in enumerate(zip(vector, self.caps, strict=True)):
             low = self.lows[i] if self.lows else 0
-            entry = xp.clip(xp.asarray(entry).astype("int32") - low, 0, cap)
+            entry = xp.clip(xp.asarray(entry).astype(dtype) - low, 0, cap)
             if self.limit is None:
                 rank, stride = rank + stride * entry, stride * (cap + 1)
             else:
-                totals = np.arange(self.limit + 1)
-                skip = self._offsets[i + 1][totals] - self._offsets[i][np.maximum(totals - cap, 0)]
                 total = xp.minimum(total + entry, self.limit)
-                rank = rank + xp.asarray(skip.astype("int32"))[total]
+                rank = rank + xp.asarray(self._skips[i].astype(dtype))[total]
         return rank
 
     def vectors(self) -> State:

@@ -8,7 +8,7 @@ import tomli_w
 
 from perishgym.errors import InputError, check_name
 from perishgym.models.base import Model
-from perishgym.models.registry import build
+from perishgym.models.registry import build, find_family, in_effect
 from perishgym.system.storage import FORMAT_VERSION, PathLike, check_version, write_text
 from perishgym.system.text import read_text
 
@@ -22,12 +22,9 @@ def write_model(path: PathLike, model: Model, notes: dict[str, Any]) -> None:
     defaults = type(model)().parameters
     parameters = {
         name: "none" if value is None else value
-        for name, value in model.parameters.items()
+        for name, value in in_effect(type(model), model.parameters).items()
         if value is not None or defaults[name] is not None
     }
-    if "weekday_demand" in parameters:  # which takes the place of these
-        for unused in ("demand", "demand_size", "demand_mean", "max_demand"):
-            parameters.pop(unused, None)
     document = {"format_version": FORMAT_VERSION, "env": model.name, "parameters": parameters}
     write_text(path, tomli_w.dumps(document | {"notes": notes}))
 
@@ -48,7 +45,12 @@ def open_model(name: PathLike, /, **keywords: Any) -> Model:
         raise InputError(f'{name} needs a line like env = "LeadTime-v0", and a [parameters] table.')
     if keywords.get("instance"):
         raise InputError(f"{name} sets its own parameters, so it takes no instance.")
-    if "demand" in keywords:
-        stored.pop("weekday_demand", None)
     stored = {key: None if value == "none" else value for key, value in stored.items()}
-    return build(str(document["env"]), **stored | keywords)
+    return rebuild(str(document["env"]), stored, **keywords)
+
+
+def rebuild(name: str, stored: dict[str, Any], /, **keywords: Any) -> Model:
+    """A model from stored parameters, which give way to `keywords`."""
+    if "demand" in keywords:
+        stored = {key: value for key, value in stored.items() if key != "weekday_demand"}
+    return build(name, **in_effect(find_family(name), stored | keywords) | keywords)

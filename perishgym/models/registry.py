@@ -1,13 +1,12 @@
 """Families by name. Gymnasium's registry is the only registry."""
 
 import dataclasses
-import pkgutil
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import gymnasium
 
-from perishgym.errors import check_name
+from perishgym.errors import InputError, check_keywords, check_name
 from perishgym.models.base import Model
 
 EPISODE_STEPS = 365
@@ -15,19 +14,16 @@ EPISODE_STEPS = 365
 M = TypeVar("M", bound=Model)
 
 
-@dataclasses.dataclass(frozen=True)
-class _EntryPoint:
-    """Builds an adapter for a family. The adapter's module is imported only when needed."""
+class _EntryPoint(str):
+    """A name that JSON can hold and `perishgym.envs` resolves, with the family that it builds."""
 
     family: type[Model]
-    adapter: str
 
-    @property
-    def metadata(self) -> dict[str, Any]:
-        return {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}
 
-    def __call__(self, **keywords: Any) -> Any:
-        return pkgutil.resolve_name(self.adapter)(self.family, **keywords)
+def _entry_point(kind: str, family: type[Model]) -> _EntryPoint:
+    entry_point = _EntryPoint(f"perishgym.envs:{kind}/{family.name}")
+    entry_point.family = family
+    return entry_point
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
@@ -39,8 +35,8 @@ def register(name: str) -> Callable[[type[M]], type[M]]:
         family.name = name
         gymnasium.register(
             f"perishgym/{name}",
-            entry_point=_EntryPoint(family, "perishgym.envs.single:InventoryEnv"),
-            vector_entry_point=_EntryPoint(family, "perishgym.envs.vector:InventoryVectorEnv"),
+            entry_point=_entry_point("single", family),
+            vector_entry_point=_entry_point("vector", family),
             max_episode_steps=None if family.terminates else EPISODE_STEPS,
         )
         return family
@@ -58,14 +54,40 @@ def find_family(name: str) -> type[Model]:
     return known[check_name("environment", str(name).removeprefix("perishgym/"), known)]
 
 
+def unused(family: type[Model], keywords: dict[str, Any]) -> dict[str, str]:
+    """The parameters that have no effect beside these keywords, each with the reason."""
+    reasons = {}
+    for field in dataclasses.fields(family):
+        for other in field.metadata.get("unless", ()):
+            if keywords.get(other) is not None:
+                reasons[field.name] = f"{other} takes its place"
+        if (needed := field.metadata.get("needs")) and keywords.get(needed) is None:
+            reasons[field.name] = f"it needs {needed}"
+    return reasons
+
+
+def in_effect(family: type[Model], keywords: dict[str, Any]) -> dict[str, Any]:
+    ignored = unused(family, keywords)
+    return {name: value for name, value in keywords.items() if name not in ignored}
+
+
 def build(family: str | type[Model], /, instance: str | None = None, **keywords: Any) -> Model:
     """A model from its family, a named instance, and keywords that override the instance."""
     if isinstance(family, str):
         family = find_family(family)
     known = [field.name for field in dataclasses.fields(family)]
-    for keyword in keywords:
-        check_name(f"keyword of {family.name}", keyword, [*known, "instance"])
+    check_keywords(family.name, keywords, [*known, "instance"])
+    preset = {}
     if instance is not None:
-        instance = check_name(f"instance of {family.name}", instance, family.instances)
-        keywords = family.instances[instance] | keywords
-    return family(**keywords)
+        preset = family.instances[
+            check_name(f"instance of {family.name}", instance, family.instances)
+        ]
+    ignored = unused(family, preset | keywords)
+    model = family(**in_effect(family, preset | keywords) | keywords)
+    if given := [name for name in keywords if name in ignored]:
+        # A default may stand, so that a model's `parameters` build it again.
+        plain = family(**in_effect(family, preset | keywords)).parameters
+        for name in given:
+            if model.parameters[name] != plain[name]:
+                raise InputError(f"{name} would be ignored: {ignored[name]}. Leave it out.")
+    return model

@@ -83,5 +83,6 @@ def fit(history: History, deliveries: PathLike | None = None) -> Fit:
 
 def load_env(path: PathLike, **keywords: Any) -> gymnasium.Env[Any, Any]:
     """The Gymnasium environment of a model file. Keywords go to `gymnasium.make`."""
-    model = open_model(path)
-    return gymnasium.make(f"perishgym/{model.name}", **model.parameters | keywords)
+    known = open_model(path).parameters
+    model = open_model(path, **{name: keywords.pop(name) for name in known if name in keywords})
+    return gymnasium.make(f"perishgym/{model.name}", **model.parameters, **keywords)

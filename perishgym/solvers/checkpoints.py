@@ -19,7 +19,10 @@ from jax.experimental import multihost_utils
 
 from perishgym.errors import InputError
 from perishgym.models.base import Model
+from perishgym.models.identity import is_unedited
+from perishgym.models.registry import in_effect
 from perishgym.solvers import devices
+from perishgym.solvers.backups.brute_force import digest
 from perishgym.solvers.iteration import Iterate
 from perishgym.system.interrupts import remembering_interrupts
 from perishgym.system.storage import FORMAT_VERSION, PathLike, check_version, write_text
@@ -43,7 +46,9 @@ class Checkpoints:
         if self._folder.exists() and not self._folder.is_dir():
             raise InputError(f"The checkpoint folder {folder} is a file.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        self._claim(model.parameters | {"env": model.name, "tolerance": tolerance})
+        problem = in_effect(type(model), model.parameters)
+        problem |= {"env": model.name, "tolerance": tolerance}
+        self._claim(problem if model.built_in else problem | {"dynamics": digest(model)})
         self._orbax = ocp.PyTreeCheckpointer()
 
     def _damaged(self, part: Path, cause: object) -> InputError:
@@ -65,7 +70,11 @@ class Checkpoints:
         except (ValueError, KeyError, TypeError) as error:
             raise self._damaged(self._folder, f"problem.json: {error}") from None
         check_version(file, version)
-        # A parameter that a later release adds is absent from the file, and does not count.
+        other = in_effect(type(self._model), other)
+        # A parameter that a later release adds is absent from the file, and does not count. So
+        # may the dynamics be, but they count where the name and the parameters do not fix them.
+        if "name" not in vars(type(self._model)) or not is_unedited(self._model):
+            other.setdefault("dynamics", None)
         changed = [name for name in other if other[name] != problem.get(name)]
         if changed:
             name = "env" if "env" in changed else changed[0]

@@ -9,7 +9,7 @@ The bounds hold for any V, so V may come from damped or cheaper sweeps.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -28,11 +28,11 @@ _DAMPING = 0.75
 _FULL_SWEEP_EVERY = 25
 _WORTH_RESTRICTING = 1_000_000  # states × actions
 _SMALL = 2_000_000  # states × actions
-_SETTLED_SWEEPS = 60
+_STALLED_SWEEPS = 60
 
 
 def _back_up(
-    tables: Any, values: Array, policy: Array, knobs: Array, *, size: int, start: int
+    tables: Any, values: Array, policy: Array, knobs: Array, *, size: int, starts: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     period, mode, discount = knobs[0].astype(int), knobs[1].astype(int), knobs[2]
     backup = devices.unpad_tables(tables)
@@ -40,7 +40,7 @@ def _back_up(
     values, policy = (
         devices.divide(jnp.pad(table, (0, devices.padding(size)), mode="edge")) for table in results
     )
-    return values, policy, values[start]
+    return values, policy, jnp.stack([values[start] for start in starts])
 
 
 def _compare(old: Array, new: Array, weight: Array, offset: Array) -> tuple[Array, Array]:
@@ -60,7 +60,7 @@ def _compiled(small: bool) -> tuple[Any, Any]:
             "xla_backend_optimization_level": 1,
         }
     compile_ = partial(jax.jit, compiler_options=options)
-    return compile_(_back_up, static_argnames=("size", "start")), compile_(_compare)
+    return compile_(_back_up, static_argnames=("size", "starts")), compile_(_compare)
 
 
 class Bellman:
@@ -69,17 +69,12 @@ class Bellman:
     def __init__(self, model: Model, brute_force: bool = False):
         listing = model.listing()
         self.model, self.size = model, listing.size
-        self.start = int(listing.rank(np, model.inventory(model.starts()[0])))
+        self.starts = tuple(int(listing.rank(np, model.inventory(s))) for s in model.starts())
         with jax.enable_x64(True):
             self.tables = devices.place_tables(backup_for(model, brute_force).build(model))
         pairs = self.size * model.periods * model.num_actions
         self._back_up, self.compare = _compiled(pairs <= _SMALL)
         self.no_policy = devices.place(np.zeros(self.size, "int32"))
-
-    @cached_property
-    def room(self) -> Array:
-        """The largest allowed action in each state of the first period."""
-        return self.model.room(np, (0,) * self.model.has_clock + self.model.listing().vectors())
 
     def zeros(self) -> Array:
         return devices.place(np.zeros(self.size))
@@ -87,16 +82,16 @@ class Bellman:
     def back_up(
         self, values: Array, period: int, policy: Array = None, mode: Mode = Mode.ALL
     ) -> Any:
-        """The values, the actions, and the value of an empty inventory."""
+        """The values, the actions, and the value of each first state's inventory."""
         policy = self.no_policy if policy is None else policy
         knobs = np.array([period, mode, self.model.discount], float)
-        return self._back_up(self.tables, values, policy, knobs, size=self.size, start=self.start)
+        return self._back_up(self.tables, values, policy, knobs, size=self.size, starts=self.starts)
 
     def bytes_per_device(self) -> int:
         """What one device holds during a backup, as the compiler has planned it."""
         with jax.enable_x64(True):
             arguments = self.tables, self.zeros(), self.no_policy, np.zeros(3)
-            lowered = self._back_up.lower(*arguments, size=self.size, start=self.start)
+            lowered = self._back_up.lower(*arguments, size=self.size, starts=self.starts)
             plan: Any = lowered.compile().memory_analysis()
         return int(
             plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
@@ -105,7 +100,7 @@ class Bellman:
     def sweep(self, values: Array, policies: list[Array], mode: Mode) -> Iterator[Any]:
         for period in reversed(range(self.model.periods)):
             values, policy, empty = self.back_up(values, period, policies[period], mode)
-            yield period, values, policy, float(empty)
+            yield period, values, policy, np.asarray(empty)
 
     def fetch_policy(self, policy: Array) -> Array:
         compact = np.min_scalar_type(self.model.num_actions - 1)
@@ -125,14 +120,14 @@ class Iterate:
     bounds: tuple[float, float] | None = None  # set at the end
 
 
-def _bounds(model: Model, empty: dict[int, float], least: float, most: float) -> Array:
+def _bounds(model: Model, empty: dict[int, Array], least: float, most: float) -> Array:
     """Bounds on the value, from the values of an empty inventory and the range of Δ."""
     if model.discount == 1:
         return np.array([least, most]) * model.steps_per_time / model.periods
     firsts = [model.period(np, start) for start in model.starts()]
     reach = np.mean([model.discount ** (model.periods - first) for first in firsts])
     rest = reach / (1 - model.discount**model.periods) * np.array([least, most])
-    return np.mean([empty[first] for first in firsts]) + rest
+    return np.mean([empty[first][i] for i, first in enumerate(firsts)]) + rest
 
 
 def iterate(
@@ -148,17 +143,17 @@ def iterate(
     """Sweep until the bounds meet, and return them. With `fixed`, keep the policies as given."""
     model = bellman.model
     restrict = model.periods == 1 and bellman.size * model.num_actions > _WORTH_RESTRICTING
-    gains: list[float] = []
+    widths: list[float] = []
     while state.bounds is None:
         mode = (
             Mode.FIXED if fixed else Mode.NEARBY if restrict and not state.full_next else Mode.ALL
         )
-        empty, last_empty = {}, float(state.values[bellman.start]) if fixed else 0.0
+        empty = {}
         for period, values, policy, value in bellman.sweep(state.values, state.policies, mode):  # noqa: B007
             empty[period], state.policies[period] = value, policy
         weight = _DAMPING if state.damped else 1.0
         # Values count only relative to each other; the offset keeps them small and precise.
-        state.values, change = bellman.compare(state.values, values, weight, empty[0])
+        state.values, change = bellman.compare(state.values, values, weight, float(empty[0][0]))
         lower, upper = _bounds(model, empty, *np.asarray(change)).tolist()
         state.sweeps += 1
         state.widths = [*state.widths[-5:], upper - lower]
@@ -168,11 +163,10 @@ def iterate(
         if closed and mode != Mode.NEARBY:
             state.bounds = lower, upper
         elif fixed and model.discount == 1:
-            # A policy's chain may have several recurrent classes, and its bounds then never
-            # meet. The gain from the start still converges.
-            gains.append((empty[0] - last_empty) * model.steps_per_time / model.periods)
-            if len(gains) > _SETTLED_SWEEPS and np.ptp(gains[-_SETTLED_SWEEPS:]) < target / 100:
-                state.bounds = gains[-1], gains[-1]
+            # If a policy's chain has several closed classes, its bounds never meet.
+            widths.append(upper - lower)
+            if len(widths) > (wait := _STALLED_SWEEPS + 2 * len(model.highs)):
+                max_sweeps *= widths[-1] < 0.99 * widths[-wait]
         # Orders start to pay once the sweeps span the lead time.
         state.full_next = closed or (state.sweeps - model.lead_time - 1) % _FULL_SWEEP_EVERY == 0
         # Slow progress is the sign of a cycle, which damping breaks.
@@ -201,7 +195,7 @@ def induct(
         state.policies[period] = bellman.fetch_policy(policy)
         state.sweeps += 1
         if period == 0:
-            state.bounds = float(empty), float(empty)
+            state.bounds = (float(np.mean(np.asarray(empty))),) * 2
         advance(state.sweeps / periods, f"period {period}")
         save(state)
     return state.bounds

@@ -5,7 +5,7 @@ from helpers import CASES, large, make, optional_rows
 
 import perishgym
 from perishgym.agents import adp, dcl, ppo, relaxation_bound, train_ppo_seeds
-from perishgym.evaluation import report
+from perishgym.evaluation import optima, stored
 from perishgym.models.chance import AtMean, Replayed
 from perishgym.models.compiled import Stepper
 from perishgym.models.registry import build
@@ -89,8 +89,8 @@ def test_a_learner_trains_on_every_family_and_loads_as_it_was_saved(
 
 @pytest.mark.parametrize("agent", TINY)
 def test_training_repeats_from_a_seed_and_never_reads_the_optimum(agent, monkeypatch):
-    monkeypatch.setattr(report, "solve", None)
-    monkeypatch.setattr(perishgym.evaluation.stored, "optimum", None)
+    monkeypatch.setattr(optima, "solve", None)
+    monkeypatch.setattr(stored, "optimum", None)
     env = make("Platelet-v0", instance="adp-m3-neg2-k10-w20")
     first, again, other = (
         perishgym.train(env, agent, seed=s, **TINY[agent]).weights for s in (5, 5, 6)

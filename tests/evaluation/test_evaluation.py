@@ -7,7 +7,7 @@ from helpers import make, make_vec
 from scipy import stats
 
 import perishgym
-from perishgym.evaluation import report
+from perishgym.evaluation import optima
 
 
 def base_stock(observation):
@@ -126,9 +126,9 @@ def test_a_foreign_wrapper_or_model_is_never_ignored():
 
 def test_the_stored_optimum_is_used_only_when_the_parameters_match(monkeypatch):
     solved = []
-    monkeypatch.setattr(report, "_solved", {})
+    monkeypatch.setattr(optima, "_solved", {})
     monkeypatch.setattr(
-        report, "solve", lambda model, **_: solved.append(1) or perishgym.solve(model)
+        optima, "solve", lambda model, **_: solved.append(1) or perishgym.solve(model)
     )
     assert perishgym.evaluate(
         make("LeadTime-v0", issuing="fifo"), base_stock

@@ -1,14 +1,15 @@
 """The backup that any model gets: every state, action and outcome of its transition function."""
 
+import hashlib
 import math
 from collections.abc import Iterator
 from typing import Any, Self
 
 import numpy as np
 
-from perishgym.errors import InputError
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
+from perishgym.models.branching import check_bounds
 from perishgym.models.chance import Enumerated
 from perishgym.solvers.backups.base import Backup, maximise, pytree
 from perishgym.solvers.backups.operators import look_up
@@ -38,7 +39,7 @@ def outcomes(model: Model, period: int, stocks: State, actions: Array) -> Iterat
         state = (period,) * model.has_clock + tuple(x[part].astype(int) for x in stocks)
         draw = Enumerated(np, model.chances, actions[part].shape)
         after, reward, _ = model.step(np, state, actions[part], draw)
-        _check_bounds(model, after, draw.weight > 0)
+        check_bounds(model, after, draw.weight > 0)
         chance, reward, rank = (
             np.broadcast_to(table, draw.weight.shape).reshape(-1, len(actions[part]))
             for table in (draw.weight, reward, listing.rank(np, model.inventory(after)))
@@ -46,10 +47,19 @@ def outcomes(model: Model, period: int, stocks: State, actions: Array) -> Iterat
         yield part, (chance * reward).sum(0), chance, rank
 
 
-def _check_bounds(model: Model, state: State, possible: Array) -> None:
-    for i, (entry, low, high) in enumerate(zip(state, model.lows, model.highs, strict=True)):
-        if np.any(possible & ((entry < low) | (entry > high))):
-            raise InputError(f"{model.name}: step takes state entry {i} outside {low} to {high}.")
+def digest(model: Model) -> str:
+    """A hash of all that the solver sees of a model: the same hash, the same problem."""
+    listing, hashed = model.listing(), hashlib.sha256()
+    hashed.update(repr((model.discount, model.steps_per_time, model.starts())).encode())
+    stocks = listing.vectors()
+    for period, action in np.ndindex(model.periods, model.num_actions):
+        for _, rewards, chances, ranks in outcomes(
+            model, period, stocks, np.full(listing.size, action)
+        ):
+            # float32 hides how another processor rounds.
+            for table in (rewards.astype("float32"), chances.astype("float32"), ranks):
+                hashed.update(table.tobytes())
+    return hashed.hexdigest()[:16]
 
 
 @pytree

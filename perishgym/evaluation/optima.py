@@ -1,0 +1,32 @@
+"""The optimal value that a gap is measured from."""
+
+from perishgym.errors import ConvergenceError
+from perishgym.evaluation import stored
+from perishgym.evaluation.exact import MOST_STATES, listable
+from perishgym.models.base import Model
+from perishgym.solvers import solve
+from perishgym.solvers.backups.brute_force import digest
+
+_solved: dict[str, float | None] = {}
+
+
+def _key(model: Model) -> str:
+    return model.fingerprint if model.built_in else digest(model)
+
+
+def remember_optimum(model: Model, value: float) -> None:
+    _solved[_key(model)] = value
+
+
+def optimal_value(model: Model, progress: bool = True, most: int = MOST_STATES) -> float | None:
+    """The stored optimum of this very model; otherwise solved, if that is possible."""
+    if not (model.built_in or listable(model, most)):
+        return None
+    if (key := _key(model)) not in _solved:
+        if (known := stored.optimum(model)) is not None or not listable(model, most):
+            return known
+        try:
+            _solved[key] = solve(model, progress=progress).value
+        except ConvergenceError:
+            _solved[key] = None
+    return _solved[key]

@@ -1,0 +1,65 @@
+"""What agents and wrappers may know of the future. A family overrides these with formulas."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from perishgym.models import demand
+from perishgym.models.arrays import Array, Namespace, State
+from perishgym.models.chance import Draw, Enumerated
+from perishgym.models.identity import is_bundled
+
+RewardFunction = Callable[[State, Array], Array]
+
+
+class Outlook:
+    def __init_subclass__(cls) -> None:
+        """A bundled formula for the mean reward does not hold for a class that changes a method."""
+        own = {name for name, member in vars(cls).items() if hasattr(member, "__get__")}
+        own |= {
+            name
+            for mixin in cls.__mro__[1:]
+            if not mixin.__module__.startswith(("perishgym.", "builtins"))
+            for name in vars(mixin)
+        }
+        changed = {name for name in own if not name.startswith("_")} - {"prepare"}
+        bundled = [parent for parent in cls.__mro__ if is_bundled(parent)]
+        if not is_bundled(cls) and any(hasattr(b, name) for b in bundled for name in changed):
+            for name in {"expected_reward", "quick_expectation"} - own:
+                setattr(cls, name, vars(Outlook)[name])
+
+    @property
+    def quick_expectation(self) -> bool:
+        """Whether `expected_reward` costs about as little as a step, so that agents may use it."""
+        return False
+
+    def expected_reward(self: Any, xp: Namespace) -> RewardFunction:
+        """A function for the mean reward of a state and action. This one sums over all outcomes."""
+
+        def expected(state: State, action: Array) -> Array:
+            batch = np.broadcast_shapes(*(np.shape(entry) for entry in (*state, action)))
+            draw = Enumerated(xp, self.chances, batch)
+            reward = self.step(xp, state, action, draw)[1]
+            return (draw.weight * reward).reshape(-1, *batch).sum(0)
+
+        return expected
+
+    def mean_demand(self: Any, xp: Namespace) -> Array:
+        """`[period, product]`: the mean demand."""
+        means = demand.mean(xp, self.chances["demand"]).reshape(-1, 1)
+        return xp.broadcast_to(means, (self.periods, 1))
+
+    def demand_deviation(self: Any, xp: Namespace) -> Array:
+        """`[period]`: the standard deviation of a single product's demand."""
+        tables = [table for name, table in self.chances.items() if name.endswith("demand")]
+        variance = sum(demand.variance(xp, xp.atleast_2d(table)) for table in tables)
+        return xp.broadcast_to(variance**0.5, (self.periods,))
+
+    def until_arrival(self: Any, xp: Namespace, state: State, draw: Draw) -> tuple[State, Array]:
+        """The stock that today's order will join, by age, and the waste until then."""
+        waste = 0
+        for _ in range(self.lead_time):
+            state, _, info = self.step(xp, state, 0, draw)
+            waste = waste + (info["waste"] if len(self.action_sizes) == 1 else sum(info["waste"]))
+        return tuple(cohort for product in self.products(state) for cohort in product.stock), waste
