@@ -1,6 +1,8 @@
 """The commands for your own data: `fit`, `plan` and `order`."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,8 +11,7 @@ from typer import Argument, Option
 
 from perishgym.cli import shared
 from perishgym.cli.shared import Json, Seed, app, show
-from perishgym.envs.rendering import WEEKDAYS
-from perishgym.errors import InputError, check_name
+from perishgym.errors import InputError
 from perishgym.models.model_file import is_model_file
 from perishgym.system.storage import check_writable
 
@@ -33,26 +34,37 @@ HoldingCost = Annotated[float, Option(help="For each unit kept overnight.")]
 OrderCost = Annotated[float, Option(help="For each unit bought.")]
 FixedCost = Annotated[float, Option(help="For each order placed.")]
 
+Where = Annotated[
+    list[str] | None, Option(metavar="COLUMN=VALUE", help="Only the rows with this value.")
+]
+AddUp = Annotated[bool, Option("--add-up", help="Add up all products or stores of a date.")]
+Period = Annotated[str | None, Option(help="day, week or month: what times count in.")]
+SoldOut = Annotated[str | None, Option(help="A column that marks days whose sales fell short.")]
+
 _READING = (
-    "column",
-    "date_column",
-    "date_order",
-    "decimal",
-    "missing",
-    "count_rows",
-    "sheet",
-    "encoding",
+    *("column", "date_column", "date_order", "decimal", "missing", "count_rows", "sheet"),
+    *("encoding", "add_up", "period", "sold_out"),
 )
-_TERMS = ("shelf_life", "lead_time", "issuing", "shortage_cost", "waste_cost", "holding_cost")
-_TERMS_AND_ORDERING = (*_TERMS, "order_cost", "fixed_cost")
+_TERMS = (
+    *("shelf_life", "lead_time", "issuing", "shortage_cost", "waste_cost", "holding_cost"),
+    *("order_cost", "fixed_cost"),
+)
 
 
-def _history_and_terms(context: typer.Context) -> tuple[Any, dict[str, Any]]:
-    from perishgym.spreadsheets.columns import read_history
+def _names(text: str | None) -> list[str]:
+    return [name.strip() for name in text.split(",")] if text else []
 
-    given = context.params
-    history = read_history(given["file"], **{name: given[name] for name in _READING})
-    return history, {name: given[name] for name in _TERMS_AND_ORDERING}
+
+def _reading_and_terms(context: typer.Context) -> tuple[dict[str, Any], dict[str, Any]]:
+    given, where = context.params, dict[str, list[str]]()
+    for pair in given["where"] or []:
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise InputError(f"--where takes COLUMN=VALUE, not {pair!r}.")
+        where.setdefault(name.strip(), []).append(value.strip())
+    reading = {name: given[name] for name in _READING}
+    reading |= {"where": where, "known": _names(given.get("known"))}
+    return reading, {name: given[name] for name in _TERMS}
 
 
 @app.command()
@@ -77,19 +89,25 @@ def fit(
     count_rows: CountRows = False,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    where: Where = None,
+    add_up: AddUp = False,
+    period: Period = None,
+    sold_out: SoldOut = None,
     as_json: Json = False,
 ) -> None:
     """Fit demand by weekday, and the life left on arrival, to your history."""
     from perishgym.planning import fitting
+    from perishgym.spreadsheets.histories import read_history
 
     if out and not is_model_file(check_writable(out, file, deliveries)):
         raise InputError(f"--out must end in .toml, so that other commands know it, not {out}.")
-    history, terms = _history_and_terms(context)
-    fitted = fitting.fit(history, deliveries)
-    shared.warn(history.warnings)
+    reading, terms = _reading_and_terms(context)
+    fitted = fitting.fit(read_history(file, **reading), deliveries)
+    shared.warn(fitted.history.warnings)
     if out:
         fitted.save(out, **terms)
-        shared.warn([f"Wrote {out}. Check its shelf life, lead time and costs."])
+        scale = f" One unit of the model is {fitted.demand.unit:g}." * (fitted.demand.unit != 1)
+        shared.warn([f"Wrote {out}. Check its shelf life, lead time and costs.{scale}"])
     show(as_json, fitted.summary(), fitted)
 
 
@@ -111,6 +129,12 @@ def plan(
     pack_size: Annotated[int | None, Option(help="Order in packs of this size.")] = None,
     out: Annotated[Path | None, Option(help="The folder to write; by default plan-COLUMN.")] = None,
     seed: Seed = 0,
+    known: Annotated[
+        str | None, Option(help="A,B: columns known ahead, such as promotions.")
+    ] = None,
+    holidays: Annotated[str | None, Option(help="A country or region, such as DE-BW.")] = None,
+    delivery_days: Annotated[str | None, Option(help="When orders can arrive: mon,thu")] = None,
+    by: Annotated[str | None, Option(help="Plan each value of this column, or of A,B.")] = None,
     date_column: DateColumn = None,
     date_order: DateOrder = None,
     decimal: Decimal = None,
@@ -118,57 +142,100 @@ def plan(
     count_rows: CountRows = False,
     sheet: Sheet = None,
     encoding: Encoding = None,
+    where: Where = None,
+    add_up: AddUp = False,
+    period: Period = None,
+    sold_out: SoldOut = None,
     as_json: Json = False,
 ) -> None:
-    """Fit your history, solve it exactly, backtest, and write an order table and a report."""
-    history, terms = _history_and_terms(context)
+    """Choose an ordering policy for your history, backtest it, and write a report."""
+    from perishgym.spreadsheets.histories import read_histories, read_history
+
+    reading, options = _reading_and_terms(context)
+    options |= {"deliveries": deliveries, "test_share": test_share, "pack_size": pack_size}
+    options |= {"seed": seed, "holidays": holidays, "delivery_days": delivery_days}
+    if by:
+        histories = read_histories(file, _names(by), **reading)
+        return _plan_each(histories, out or _default_folder(f"by {by}"), file, options, as_json)
+    history = read_history(file, **reading)
     from perishgym.planning import plans
 
-    folder = out or Path("plan-" + re.sub(r"\W+", "-", history.column.lower()).strip("-")[:40])
+    folder = out or _default_folder(history.title)
+    _check_folder(folder, plans.FILES, file, deliveries)
+    made = plans.plan(history, **options)
+    files = [str(path) for path in made.save(folder)]
+    shared.warn(made.warnings + made.advice.warnings)
+    return show(as_json, made.summary() | {"files": files}, f"{made}\n\nWrote {', '.join(files)}.")
+
+
+def _default_folder(name: str) -> Path:
+    return Path("plan-" + re.sub(r"\W+", "-", name.lower()).strip("-")[:40])
+
+
+def _check_folder(folder: Path, names: Iterable[str], *inputs: Path | None) -> None:
     if any(path.is_file() for path in (folder, *folder.parents)):
         raise InputError(f"--out names a folder, and {folder} is a file or lies in one.")
-    for name in plans.FILES if folder.exists() else ():
-        check_writable(folder / name, file, deliveries)
-    made = plans.plan(
-        history,
-        deliveries=deliveries,
-        test_share=test_share,
-        pack_size=pack_size,
-        seed=seed,
-        **terms,
+    for name in names if folder.exists() else ():
+        check_writable(folder / name, *inputs)
+
+
+def _plan_each(
+    histories: Any, folder: Path, file: Path, options: dict[str, Any], as_json: bool
+) -> None:
+    from perishgym.planning import plans, ranges
+
+    _check_folder(folder, ranges.FILES, file, options["deliveries"])
+    for name in histories:
+        _check_folder(folder / ranges.folder_name(name), plans.FILES, file, options["deliveries"])
+    rows = ranges.plan_each(histories, folder, **options)
+    shared.warn(
+        f"{row['series']} was not planned. {row['problem']}" for row in rows if row["problem"]
     )
-    files = [str(path) for path in made.save(folder)]
-    shared.warn(made.warnings)
-    show(as_json, made.summary() | {"files": files}, f"{made}\n\nWrote {', '.join(files)}.")
-
-
-def _weekday_number(name: str) -> int:
-    days = [day.lower() for day in WEEKDAYS]
-    typed = name.strip().lower()
-    matches = [day for day in days if len(typed) > 1 and day.startswith(typed)]
-    return days.index(matches[0] if matches else check_name("weekday", name, days))
+    files = [str(folder / name) for name in ranges.FILES]
+    text = (
+        f"{ranges.overview(rows).text()}\n\nWrote {', '.join(files)}, and a folder for each series."
+    )
+    show(as_json, {"series": rows, "files": files}, text)
 
 
 @app.command()
 def order(
-    policy: Annotated[Path, Argument(help="A saved policy, such as the policy.npz of a plan.")],
+    policy: Annotated[Path, Argument(help="A plan's folder or plan.json; or a saved policy.")],
     stock: Annotated[str, Option(help="Units on hand by age, freshest first: 3,0,2")] = "",
     in_transit: Annotated[str, Option(help="Orders still on their way, newest first.")] = "",
-    weekday: Annotated[str | None, Option(help="Today: mon, tue, …")] = None,
+    history: Annotated[Path | None, Option(help="For a plan: the demand up to yesterday.")] = None,
+    date: Annotated[
+        str | None, Option(help="For a plan: today, if it does not follow that.")
+    ] = None,
+    weekday: Annotated[str | None, Option(help="For a policy: today, as mon, tue, …")] = None,
     period: Annotated[int | None, Option(help="For a finite horizon: the period, from 0.")] = None,
     as_json: Json = False,
 ) -> None:
     """Print today's order, in units."""
-    from perishgym.planning.orders import order_units, pack_size, todays_state
+    from perishgym.planning.plans import weekday_number
 
-    loaded = shared.load_policy(policy)
-    day = None if weekday is None else _weekday_number(weekday)
     amounts = (
         shared.parse_numbers("--stock", stock),
         shared.parse_numbers("--in-transit", in_transit),
     )
+    if policy.is_dir() or policy.suffix.lower() == ".json":
+        from perishgym.planning.advice import advise
+
+        if history is None or weekday or period is not None:
+            raise InputError("A plan needs --history, and takes today from that or from --date.")
+        advice = advise(policy, history, *amounts, date=date)
+        shared.warn(advice.warnings)
+        return show(
+            as_json, asdict(advice), f"{advice.order}\nOrder of {advice.date}. {advice.why}"
+        )
+    if history or date:
+        raise InputError(f"{policy} is a fixed table, and would ignore a history. Give plan.json.")
+    from perishgym.planning.orders import order_units, pack_size, todays_state
+
+    loaded = shared.load_policy(policy)
+    day = None if weekday is None else weekday_number(weekday)
     units = order_units(
         loaded, todays_state(loaded, period if loaded.model.terminates else day, *amounts)
     )
     text = ",".join(map(str, units.reshape(-1).tolist()))
-    show(as_json, {"order": units.tolist(), "pack_size": pack_size(loaded)}, text)
+    return show(as_json, {"order": units.tolist(), "pack_size": pack_size(loaded)}, text)

@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from perishgym.envs.interface import to_action
-from perishgym.envs.rendering import WEEKDAYS, entry_names
+from perishgym.envs.rendering import entry_names
 from perishgym.errors import InputError, check_name
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.chance import SampledOnce
+from perishgym.models.layout import WEEKDAYS
 from perishgym.system.storage import PathLike, check_writable, replacing
 
 GREEN, ORANGE, GREY = "#288c6e", "#c2501a", "#5a6673"

@@ -38,6 +38,11 @@ def value_text(value: float | None, interval: Sequence[float] | None = None) -> 
     return f"{value:.{digits}f}{half}"
 
 
+def amount_text(amount: float) -> str:
+    """With two decimals, or as many as show three digits of a fraction."""
+    return f"{amount:z.2f}" if abs(amount) >= 1 or abs(amount) < 1e-9 else f"{amount:.3g}"
+
+
 def percent_text(percent: float | None, digits: int = 2) -> str:
     return "" if percent is None else f"{percent:z.{digits}f}%"
 

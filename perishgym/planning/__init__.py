@@ -5,15 +5,17 @@ from typing import TYPE_CHECKING
 from perishgym.system.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from perishgym.planning.advice import advise
     from perishgym.planning.fitting import fit, load_env
     from perishgym.planning.plans import plan
-    from perishgym.spreadsheets.columns import read_history
+    from perishgym.spreadsheets.histories import read_history
 
-__all__ = ["fit", "load_env", "plan", "read_history"]
+__all__ = ["advise", "fit", "load_env", "plan", "read_history"]
 
 __getattr__ = lazy_names(
+    advise="planning.advice",
     fit="planning.fitting",
     load_env="planning.fitting",
     plan="planning.plans",
-    read_history="spreadsheets.columns",
+    read_history="spreadsheets.histories",
 )

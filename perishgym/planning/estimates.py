@@ -4,20 +4,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, special, stats
 
-from perishgym.envs.rendering import WEEKDAYS
 from perishgym.errors import InputError
 from perishgym.families.platelet import life_logits
 from perishgym.models.arrays import Array
+from perishgym.models.layout import WEEKDAYS
+from perishgym.spreadsheets.histories import History
 
 _LOG_SIZES = -7.0, 14.0  # at the upper end, a negative binomial is a Poisson
 
 
 @dataclass(frozen=True)
 class DemandFit:
-    """Lists run from Monday. A weekday without data has None."""
+    """Lists run from Monday, and a weekday without data has None. With weeks or months they have
+    one entry. Means are in true units, and the distributions count in `unit`."""
 
     days: int
     mean: float
@@ -26,18 +27,19 @@ class DemandFit:
     weekday_days: list[int]
     weekday_mean: list[float | None]
     weekday_size: list[float | None]
+    unit: float = 1
 
     def laws(self) -> list[dict[str, Any]]:
         """Each weekday's demand, as `demand=` takes it."""
-        if absent := [day for day, n in zip(WEEKDAYS, self.weekday_days, strict=True) if not n]:
+        if absent := [day for day, n in zip(WEEKDAYS, self.weekday_days, strict=False) if not n]:
             raise InputError(
                 f"The fitted days include no {' or '.join(absent)}. Give a longer history; or, if "
                 "such days have no demand, say --missing zero."
             )
         return [
-            {"name": "poisson", "mean": mean}
+            {"name": "poisson", "mean": (mean or 0) / self.unit}
             if self.distribution == "poisson" or not mean
-            else {"name": "negative_binomial", "mean": mean, "size": size}
+            else {"name": "negative_binomial", "mean": mean / self.unit, "size": size}
             for mean, size in zip(self.weekday_mean, self.weekday_size, strict=True)
         ]
 
@@ -49,36 +51,62 @@ def frozen(law: dict[str, Any]) -> Any:
     return stats.nbinom(law["size"], law["size"] / (law["size"] + law["mean"]))
 
 
-def _fit_size(sample: Array) -> tuple[float, float]:
-    """The negative binomial's size and log-likelihood. Its best mean is the sample's."""
-    values, counts = np.unique(sample, return_counts=True)
+def _best_law(sample: Array, at_least: Array, spread: bool) -> tuple[float, float, float]:
+    """The mean, size and log-likelihood of a Poisson or, with `spread`, a negative binomial.
+    Without censored days, the best mean is the sample's."""
+    (values, censored), counts = np.unique([sample, at_least], axis=1, return_counts=True)
 
-    def surprise(log_size: float) -> float:
+    def surprise(log_size: float, mean: float) -> float:
         size = np.exp(log_size)
-        return -float(counts @ stats.nbinom.logpmf(values, size, size / (size + sample.mean())))
+        law, shape = (
+            (stats.nbinom, (size, size / (size + mean))) if spread else (stats.poisson, (mean,))
+        )
+        logs = law.logpmf(values, *shape)
+        logs[censored > 0] = law.logsf(values[censored > 0] - 1, *shape)
+        return -float(counts @ logs)
 
-    best = optimize.minimize_scalar(surprise, bounds=_LOG_SIZES, method="bounded")
-    return float(np.exp(best.x)), -float(best.fun)
+    mean, log_size = float(sample.mean()), _LOG_SIZES[1]
+    if spread:
+        log_size = optimize.minimize_scalar(
+            surprise, bounds=_LOG_SIZES, args=(mean,), method="bounded"
+        ).x
+    if at_least.any() and mean:
+        # Where every day sold out the likelihood has no maximum, and the bound stands in.
+        found = optimize.minimize(
+            lambda x: surprise(x[0], mean * x[1]),
+            (min(log_size, 4), 1.1),
+            method="Nelder-Mead",
+            bounds=(_LOG_SIZES, (1, 3)),
+        )
+        log_size, mean = found.x[0], mean * float(found.x[1])
+    return mean, float(np.exp(log_size)), -surprise(log_size, mean)
 
 
-def fit_demand(demand: pd.Series) -> DemandFit:
-    known = demand.dropna()
-    samples = [known[known.index.day_of_week == day].to_numpy() for day in range(7)]
-    sizes = [_fit_size(sample) if len(sample) else (None, 0.0) for sample in samples]
-    seen = [sample for sample in samples if len(sample)]
-    poisson = sum(stats.poisson.logpmf(sample, sample.mean()).sum() for sample in seen)
+def fit_demand(history: History) -> DemandFit:
+    known, daily = history.demand.dropna(), history.period == "day"
+    censored = known.lt(0) if history.sold_out is None else history.sold_out[known.index]
+    groups = [known.index.day_of_week == day for day in range(7)] if daily else [known.notna()]
+    counts, days = np.floor(known / history.unit + 0.5), [int(group.sum()) for group in groups]
+    poisson, spread = (
+        [
+            _best_law(counts[group].to_numpy(), censored[group].to_numpy(), spread)
+            if group.any()
+            else None
+            for group in groups
+        ]
+        for spread in (False, True)
+    )
     aic = {
-        "poisson": float(2 * len(seen) - 2 * poisson),
-        "negative_binomial": 4 * len(seen) - 2 * sum(likelihood for _, likelihood in sizes),
+        name: sum(2 * parameters - 2 * law[2] for law in laws if law)
+        for name, parameters, laws in (("poisson", 1, poisson), ("negative_binomial", 2, spread))
     }
+    best = min(aic, key=aic.__getitem__)
+    means = [law and law[0] * history.unit for law in (poisson if best == "poisson" else spread)]
+    if not censored.any():  # free of the rounding to `unit`
+        means = [float(known[group].mean()) if group.any() else None for group in groups]
+    mean = sum(n * (each or 0) for n, each in zip(days, means, strict=True)) / len(known)
     return DemandFit(
-        len(known),
-        float(known.mean()),
-        min(aic, key=aic.__getitem__),
-        aic,
-        [len(sample) for sample in samples],
-        [float(sample.mean()) if len(sample) else None for sample in samples],
-        [size for size, _ in sizes],
+        len(known), mean, best, aic, days, means, [law and law[1] for law in spread], history.unit
     )
 
 
@@ -90,6 +118,10 @@ class LifeFit:
     intercepts: list[float]
     slopes: list[float]
     aic: dict[str, float]
+
+    def shares(self, most: int) -> Array:
+        """`[order, days left − 1]`."""
+        return special.softmax(life_logits(self.intercepts, self.slopes, np.arange(most + 1)), 1)
 
 
 def fit_life(order_sizes: Array, days_left: Array, units: Array) -> LifeFit:

@@ -5,18 +5,24 @@ from typing import Any
 
 import gymnasium
 
-from perishgym.display.tables import Table, one_line
-from perishgym.envs.rendering import WEEKDAYS
+from perishgym.display.tables import Table, amount_text, one_line
+from perishgym.errors import InputError
 from perishgym.models.fields import configure
+from perishgym.models.layout import WEEKDAYS
 from perishgym.models.model_file import open_model, write_model
 from perishgym.planning.estimates import DemandFit, LifeFit, fit_demand, fit_life
-from perishgym.planning.modelling import Terms, make_model
-from perishgym.spreadsheets.columns import History, read_deliveries
+from perishgym.planning.modelling import make_model
+from perishgym.planning.terms import Terms
+from perishgym.spreadsheets.columns import read_deliveries
+from perishgym.spreadsheets.histories import History
 from perishgym.system.storage import PathLike
 
 
 @dataclass(frozen=True)
 class Fit:
+    """What `fit` returns. `demand` has the fitted means and distribution, and `life` the logit of
+    the life left on arrival."""
+
     history: History
     demand: DemandFit
     life: LifeFit | None
@@ -31,27 +37,33 @@ class Fit:
             "last_day": last,
             "missing_days": history.missing_days,
             "empty_cells": history.empty_cells,
+            "period": history.period,
+            "closed_weekdays": [WEEKDAYS[day] for day in history.closed],
             "shelf_life": self.life and asdict(self.life),
             "warnings": history.warnings,
         }
 
     def weekday_table(self) -> Table:
-        fit, rows = self.demand, []
+        fit, rows, period = self.demand, [], self.history.period
+        names = WEEKDAYS if period == "day" else [f"any {period}"]
         for day, n, mean, size in zip(
-            WEEKDAYS, fit.weekday_days, fit.weekday_mean, fit.weekday_size, strict=True
+            names, fit.weekday_days, fit.weekday_mean, fit.weekday_size, strict=True
         ):
             if mean is None or size is None:
                 rows.append([day, 0, "", ""])
             else:
-                variance = mean + mean**2 / size * (fit.distribution != "poisson")
-                rows.append([day, n, f"{mean:.2f}", f"{variance**0.5:.2f}"])
-        return Table(["weekday", "days", "mean", "fitted deviation"], rows)
+                variance = mean * fit.unit + mean**2 / size * (fit.distribution != "poisson")
+                rows.append([day, n, amount_text(mean), amount_text(variance**0.5)])
+        return Table(
+            ["weekday" * (period == "day"), f"{period}s", "mean", "fitted deviation"], rows
+        )
 
     def __str__(self) -> str:
         fit = self.demand
         scores = ", ".join(f"{name} {aic:.1f}" for name, aic in fit.aic.items()).replace("_", " ")
         lines = [
-            f"{one_line(self.history.column)}: {fit.days:,} days, mean {fit.mean:.2f}",
+            f"{one_line(self.history.title)}: {fit.days:,} {self.history.period}s, "
+            f"mean {amount_text(fit.mean)}",
             f"Best fit: {fit.distribution.replace('_', ' ')} (AIC: {scores})",
             "",
             self.weekday_table().text(),
@@ -71,14 +83,19 @@ class Fit:
         """Write a model file. `terms` are the shelf life, lead time and costs, as in `plan`."""
         settled = configure(Terms, "a fitted model", terms)
         settled.settle(self.life)
-        notes = {key: self.summary()[key] for key in ("column", "first_day", "last_day", "days")}
+        notes = {
+            key: self.summary()[key]
+            for key in ("column", "first_day", "last_day", "days", "period", "unit")
+        }
         write_model(path, make_model(self.demand, self.life, settled), notes)
 
 
 def fit(history: History, deliveries: PathLike | None = None) -> Fit:
     """Fit demand by weekday and, from a file of deliveries, the life left on arrival."""
+    if deliveries is not None and (history.period != "day" or history.unit != 1):
+        raise InputError("Deliveries of random age need daily demand in whole units.")
     life = None if deliveries is None else fit_life(*read_deliveries(deliveries))
-    return Fit(history, fit_demand(history.demand), life)
+    return Fit(history, fit_demand(history), life)
 
 
 def load_env(path: PathLike, **keywords: Any) -> gymnasium.Env[Any, Any]:

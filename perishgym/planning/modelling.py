@@ -1,54 +1,23 @@
 """A model from fitted demand and the user's terms, in single units or in packs."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from perishgym.errors import InputError
-from perishgym.families.lead_time import ISSUING, LEAD_TIME, SHELF_LIFE
+from perishgym.errors import InputError, NotSolvableError
 from perishgym.models import demand
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
-from perishgym.models.fields import DISCOUNT, check_fields, cost, optional, setting
 from perishgym.models.listing import Listing
 from perishgym.models.registry import build
 from perishgym.planning.estimates import DemandFit, LifeFit, frozen
+from perishgym.planning.terms import Terms
 
 _COVERED = 0.999
 _PLAN_STATES = 100_000  # a weekday, so that the order table opens in a spreadsheet
 _PLAN_ORDER = 60
 UNIT_COSTS = ("shortage_cost", "waste_cost", "holding_cost", "order_cost")
-
-
-@dataclass(kw_only=True)
-class Terms:
-    """Costs are for one unit, but `fixed_cost` for one order."""
-
-    shelf_life: int = setting(None, optional(SHELF_LIFE))
-    lead_time: int = setting(None, optional(LEAD_TIME))
-    issuing: str = setting("fifo", ISSUING)
-    shortage_cost: float = cost(5)
-    waste_cost: float = cost(1)
-    holding_cost: float = cost(0)
-    order_cost: float = cost(0)
-    fixed_cost: float = cost(0)
-    discount: float = setting(1, DISCOUNT)
-
-    def settle(self, life: LifeFit | None) -> None:
-        check_fields(self)
-        if life is None:
-            self.shelf_life = self.shelf_life or 3
-            self.lead_time = 1 if self.lead_time is None else self.lead_time
-            return
-        longest = len(life.intercepts) + 1
-        if self.lead_time or self.issuing != "fifo" or self.shelf_life not in (None, longest):
-            raise InputError(
-                "With deliveries of random age, orders arrive at once and the oldest unit goes "
-                f"first: use --lead-time 0, --issuing fifo and --shelf-life {longest}."
-            )
-        self.shelf_life, self.lead_time = longest, 0
 
 
 def _in_packs(law: dict[str, Any], pack: int) -> Array:
@@ -64,7 +33,7 @@ def _limits(days: list[Array], terms: Terms) -> tuple[int, int]:
     """The largest order and position: enough for the busiest days that one order should cover."""
 
     def busiest(span: int, share: float) -> int:
-        spans = ([days[(first + k) % 7] for k in range(span)] for first in range(7))
+        spans = ([days[(first + k) % len(days)] for k in range(span)] for first in range(len(days)))
         return max(max(demand.fractile(share, *laws) for laws in spans), 1)
 
     stakes = terms.shortage_cost + terms.waste_cost
@@ -79,6 +48,7 @@ def _limits(days: list[Array], terms: Terms) -> tuple[int, int]:
 
 
 def make_model(fit: DemandFit, life: LifeFit | None, terms: Terms, pack: int = 1) -> Model:
+    """One unit of the model is `pack` times `fit.unit`."""
     days = [_in_packs(law, pack) for law in fit.laws()]
     order, position = _limits(days, terms)
     if order > (100 if life else 1000):
@@ -86,10 +56,11 @@ def make_model(fit: DemandFit, life: LifeFit | None, terms: Terms, pack: int = 1
             f"Orders would reach {order:,} units, and a model allows {100 if life else 1000:,}. "
             "Count demand in larger units; without --deliveries, `plan` does that by itself."
         )
-    keywords = {name: getattr(terms, name) * pack for name in UNIT_COSTS}
+    keywords = {name: getattr(terms, name) * pack * fit.unit for name in UNIT_COSTS}
     keywords |= {"fixed_cost": terms.fixed_cost, "discount": terms.discount}
     keywords |= {"max_order": order, "max_position": position}
-    keywords["weekday_demand"] = fit.laws() if pack == 1 else days
+    laws = fit.laws() if pack == 1 else days
+    keywords |= {"weekday_demand": laws} if len(laws) > 1 else {"demand": laws[0]}
     if life:
         return build("Platelet-v0", intercepts=life.intercepts, slopes=life.slopes, **keywords)
     keywords |= {
@@ -109,9 +80,8 @@ def smallest_pack(fit: DemandFit, terms: Terms) -> int:
         if Listing((order,) * entries, position).size <= _PLAN_STATES and order <= 4 * _PLAN_ORDER:
             return pack
         if pack > peak / 2:
-            raise InputError(
+            raise NotSolvableError(
                 f"A shelf life of {terms.shelf_life} with a lead time of {terms.lead_time} has too "
-                "many states for an exact plan, even in large packs. If stock seldom lasts that "
-                "long, plan with a shorter shelf life."
+                "many states for an exact order table, even in large packs."
             )
         pack = max(pack + 1, round(1.1 * pack))

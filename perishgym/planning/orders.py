@@ -1,16 +1,20 @@
 """Orders in true units from a policy that may count in packs."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from perishgym.envs.rendering import WEEKDAYS, entry_names
+from perishgym.envs.rendering import entry_names
 from perishgym.errors import InputError
 from perishgym.models.arrays import Array, State
+from perishgym.models.layout import WEEKDAYS
 from perishgym.policy import Policy
 
 
-def pack_size(policy: Policy) -> int:
-    return int(policy.notes.get("pack_size", 1))
+def pack_size(policy: Policy) -> Any:
+    """The true units in one of the policy's: a whole number, unless demand is fractional."""
+    return policy.notes.get("pack_size", 1)
 
 
 def order_units(policy: Policy, state: State) -> Array:
@@ -18,9 +22,9 @@ def order_units(policy: Policy, state: State) -> Array:
     rounding each cohort."""
     model, pack = policy.model, pack_size(policy)
     inventory = np.array(model.inventory(state), float)
-    if pack > 1:
+    if pack != 1:
         inventory = np.diff(np.floor(np.cumsum(inventory[::-1]) / pack + 0.5), prepend=0)[::-1]
-    return policy([*state[: model.has_clock], *inventory]) * pack * model.batch_size
+    return np.round(policy([*state[: model.has_clock], *inventory]) * pack * model.batch_size, 9)
 
 
 def todays_state(
@@ -46,9 +50,10 @@ def todays_state(
                 state[index] = next(queue)
     if model.has_clock:
         state[0] = period or 0
+    whole = model.whole_units and not policy.notes.get("fractional")
     for value, low in zip(state, model.lows, strict=True):
-        if not low <= value <= 1e12 or (model.whole_units and value != int(value)):
-            kind = "whole numbers" if model.whole_units else "numbers"
+        if not low <= value <= 1e12 or (whole and value != int(value)):
+            kind = "whole numbers" if whole else "numbers"
             raise InputError(f"--stock and --in-transit take {kind} from {low}, not {value:g}.")
     return tuple(state)
 
@@ -64,6 +69,7 @@ def order_table(policy: Policy) -> str:
         pd.DataFrame({"weekday": day, **columns, "order": actions.astype(int) * pack}).sort_values(
             list(columns)
         )
-        for day, actions in zip(WEEKDAYS, policy.weights["actions"], strict=True)
+        for day, actions in zip(WEEKDAYS, policy.weights["actions"], strict=False)
     ]
-    return str(pd.concat(days).to_csv(index=False, lineterminator="\n"))
+    table = pd.concat(days).round(9).iloc[:, 0 if model.has_clock else 1 :]
+    return str(table.to_csv(index=False, lineterminator="\n"))

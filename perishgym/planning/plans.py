@@ -1,87 +1,76 @@
-"""`plan`: fit on the earlier days, solve exactly, and test on the later ones."""
+"""`plan`: choose a policy on the earlier days, test it on the later ones, and say what to order."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from perishgym.agents.training import train
-from perishgym.display import plots
-from perishgym.display.pages import render_page
-from perishgym.display.tables import Table
-from perishgym.errors import InputError
+from perishgym.errors import InputError, check_name
 from perishgym.models import fields
-from perishgym.models.fields import configure
-from perishgym.planning import backtest
+from perishgym.models.layout import WEEKDAYS
+from perishgym.planning import backtest, reports, routines
+from perishgym.planning.advice import Advice, advice_for
+from perishgym.planning.choosing import Choice, choose
 from perishgym.planning.fitting import Fit, fit
-from perishgym.planning.modelling import Terms, make_model, smallest_pack
-from perishgym.planning.orders import order_table
-from perishgym.policy import Policy
-from perishgym.spreadsheets.columns import History
+from perishgym.planning.routines import Routine
+from perishgym.planning.terms import Terms
+from perishgym.spreadsheets.histories import History
 from perishgym.system.storage import PathLike, write_text
 
-RULES = ("base-stock", "s-S", "waste-aware", "planner")
-FILES = ("orders.csv", "report.html", "policy.npz")
-_WARMUP_DAYS = 14
+if TYPE_CHECKING:
+    from perishgym.display.tables import Table
+    from perishgym.policy import Policy
+
+FILES = ("orders.csv", "report.html", "policy.npz", "backtest.csv", routines.FILE)
 _FEWEST_DAYS = 28
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`policy` is optimal for the fitted model, and `backtest` has a row for each policy."""
+    """What `plan` returns.
 
-    policy: Policy
-    pack_size: int
+    Attributes:
+        policy: the exact order table, which is optimal for the fitted model; or None.
+        pack_size: the units that this table counts as one.
+        backtest: a row for that table, and for each simple rule that was tuned on its model.
+        warnings: what to bear in mind.
+        comparison: a row for every policy, the recommended one first.
+    """
+
+    policy: "Policy | None"
+    pack_size: float
     backtest: list[dict[str, Any]]
     warnings: list[str]
     terms: Terms = field(repr=False)
     fit: Fit = field(repr=False)
     replays: dict[str, pd.DataFrame] = field(repr=False)
+    comparison: list[dict[str, Any]] = field(repr=False)
+    choice: Choice = field(repr=False)
+
+    @property
+    def recommended(self) -> str:
+        """The name of the policy to order by: "forecast" or "smoothing"."""
+        return self.choice.routine.policy
+
+    @cached_property
+    def advice(self) -> Advice:
+        """The next order, if the shelf is as the backtest left it."""
+        return advice_for(self.choice.season, self.choice.last_state)
 
     @property
     def verdict(self) -> str:
-        rival = min(self.backtest[1:], key=lambda row: row["cost"])
-        low, high = rival["extra_cost_interval"]
-        if abs(rival["extra_cost"]) < 1e-9:
-            return f"The optimal policy and the rule {rival['name']} cost the same."
-        winner, loser = "the optimal policy", f"the best simple rule, {rival['name']},"
-        if rival["extra_cost"] < 0:
-            winner, loser = f"the simple rule {rival['name']}", "the optimal policy"
-        doubt = "which is within" if low <= 0 <= high else "which is beyond"
-        return (
-            f"On the held-out days {winner} cost {abs(rival['extra_cost']):.2f} a day less than "
-            f"{loser} did, {doubt} the uncertainty of so short a test."
-        )
+        """How the exact order table did against the simple rules."""
+        return reports.table_verdict(self.backtest) if self.backtest else reports.saving(self)
 
-    def table(self) -> Table:
-        def cell(row: dict[str, Any], key: str, style: str) -> str:
-            low, high = row[f"{key}_interval"]
-            return f"{row[key]:{style}} ({low:{style}} to {high:{style}})"
-
-        columns = {
-            "cost a day": ("cost", ".2f"),
-            "over optimal": ("extra_cost", "+z.2f"),
-            "demand met": ("service_level", ".1%"),
-            "wasted": ("waste", ".1%"),
-            "days with an order": ("order_frequency", ".0%"),
-        }
-        rows = [
-            [row["name"], *(cell(row, *how) for how in columns.values())] for row in self.backtest
-        ]
-        rows[0][2] = ""
-        return Table(["policy", *columns], rows)
-
-    def _scope(self) -> str:
-        days = self.replays["optimal"].index
-        return (
-            f"Fitted on {self.fit.demand.days:,} days, and tested on the {len(days):,} days from "
-            f"{days[0].date()} to {days[-1].date()}. Ranges are 95% intervals."
-        )
+    def table(self) -> "Table":
+        """The backtest of the exact order table and the simple rules."""
+        return reports.policy_table(self.backtest or self.comparison, self.fit.history.period)
 
     def __str__(self) -> str:
-        return "\n\n".join([str(self.fit), self._scope(), self.table().text(), self.verdict])
+        return reports.text(self)
 
     def summary(self) -> dict[str, Any]:
         """What `perishgym plan --json` prints."""
@@ -89,48 +78,41 @@ class Plan:
             "fit": self.fit.summary(),
             "terms": asdict(self.terms),
             "pack_size": self.pack_size,
-            "test_days": len(self.replays["optimal"]),
+            "test_days": len(self.replays[self.recommended]),
             "backtest": self.backtest,
             "verdict": self.verdict,
             "warnings": self.warnings,
+            "recommended": self.recommended,
+            "parameters": self.choice.routine.parameters,
+            "comparison": self.comparison,
+            "saving": reports.saving(self),
+            "next_order": asdict(self.advice)
+            | {"assumed_state": self.choice.last_state.round(9).tolist()},
         }
 
-    def _figure(self) -> str:
-        figure, (run, costs) = plots.new_figure(1, 2, (11, 3.2), width_ratios=(3, 2))
-        optimal = self.replays["optimal"]
-        recent = optimal.tail(56)
-        run.bar(recent.index, recent["order"], color=plots.GREEN, alpha=0.5, label="order")
-        run.step(
-            recent.index, recent["demand"], where="mid", color="black", linewidth=1, label="demand"
-        )
-        run.bar(recent.index, -recent["waste"], color=plots.ORANGE, label="waste")
-        run.bar(
-            recent.index,
-            -recent["shortage"],
-            bottom=-recent["waste"],
-            color=plots.GREY,
-            label="shortage",
-        )
-        run.set(title="The last weeks under the optimal policy", ylabel="units", ymargin=0.25)
-        run.legend(frameon=False, ncols=4, loc="upper left", fontsize=9)
-        for name in RULES:
-            costs.plot((self.replays[name]["cost"] - optimal["cost"]).cumsum(), label=name)
-        costs.axhline(0, color="black", linewidth=0.8)
-        costs.set(title="Cost over the optimal policy, summed", ylabel="cost")
-        costs.legend(frameon=False, fontsize=9)
-        for panel in (run, costs):
-            plots.date_axis(panel)
-        return plots.inline_svg(figure)
-
     def save(self, folder: PathLike) -> list[Path]:
-        """Write the order table, the report and the policy."""
+        """Write the report, the backtest, the plan that `order` reads, and any exact table."""
         Path(folder).mkdir(parents=True, exist_ok=True)
-        orders, report, policy = (Path(folder) / name for name in FILES)
-        page = render_page("plan.html", plan=self, scope=self._scope(), figure=self._figure())
+        orders, report, policy, days, routine = paths = [Path(folder) / name for name in FILES]
+        write_text(report, reports.page(self))
+        table = self.choice.replays[self.recommended][["demand", "order", "scored"]].astype(float)
+        write_text(
+            days, table.to_csv(index_label="date", float_format="%.12g", lineterminator="\n")
+        )
+        self.choice.routine.save(routine)
+        if self.policy is None:
+            return [report, days, routine]
+        from perishgym.planning.orders import order_table
+
         write_text(orders, order_table(self.policy))
-        write_text(report, page)
         self.policy.save(policy)
-        return [orders, report, policy]
+        return paths
+
+
+def weekday_number(name: Any) -> int:
+    days, typed = [day.lower() for day in WEEKDAYS], str(name).strip().lower()
+    matches = [day for day in days if len(typed) > 1 and day.startswith(typed)]
+    return days.index(matches[0] if matches else check_name("weekday", name, days))
 
 
 def plan(
@@ -140,62 +122,101 @@ def plan(
     test_share: float = 0.25,
     pack_size: int | None = None,
     seed: int = 0,
+    holidays: str | None = None,
+    delivery_days: Sequence[str] | None = None,
+    tables: bool = True,
     **terms: Any,
 ) -> Plan:
     """Plan from a history.
 
-    `terms` are `shelf_life`, `lead_time`, `issuing`, `shortage_cost`, `waste_cost`,
-    `holding_cost`, `order_cost`, `fixed_cost` and `discount`. The last `test_share` of the days is
-    held out. The default `pack_size` is the smallest that keeps the exact solution small.
+    Args:
+        history: what `read_history` returned.
+        deliveries: a file of order sizes and days left, where deliveries are of random age.
+        test_share: the share of the days that is held out.
+        pack_size: order in packs of this size. By default only the exact table does, in the
+            smallest that keep it small.
+        seed: the seed of tuning, resampling and random deliveries.
+        holidays: a country or region whose public holidays matter, such as "DE-BW".
+        delivery_days: the weekdays on which orders can arrive, such as `["mon", "thu"]`.
+        tables: also solve the fitted model exactly, and tune the simple rules on it.
+        terms: `shelf_life`, `lead_time`, `issuing`, `shortage_cost`, `waste_cost`,
+            `holding_cost`, `order_cost`, `fixed_cost` and `discount`.
     """
-    settled, known = configure(Terms, "plan", terms), history.demand.dropna()
+    settled, known = fields.configure(Terms, "plan", terms), history.demand.dropna()
     test_share = fields.real(0.05, 0.8)("test_share", test_share)
     pack = fields.optional(fields.whole(1, 10**9))("pack_size", pack_size)
     if len(known) < _FEWEST_DAYS:
         raise InputError(
-            f"The history is too short: {len(known)} days, and a plan needs {_FEWEST_DAYS}."
+            f"The history is too short: {len(known)} {history.period}s, "
+            f"and a plan needs {_FEWEST_DAYS}."
         )
-    first_test = known.index[-max(round(len(known) * test_share), 8)]
-    earlier = history.demand[history.demand.index < first_test]
-    fitted = fit(replace(history, demand=earlier), deliveries)
+    if delivery_days is not None and history.period != "day":
+        raise InputError(
+            f"--delivery-days needs days, and this history counts in {history.period}s."
+        )
+    names = delivery_days.split(",") if isinstance(delivery_days, str) else delivery_days
+    days = None if names is None else tuple(sorted(set(map(weekday_number, names or [""]))))
+    history = replace(history, demand=history.demand[: known.index[-1]])
+    first_test = history.demand.index.get_loc(known.index[-max(round(len(known) * test_share), 8)])
+    fitted = fit(replace(history, demand=history.demand.iloc[:first_test]), deliveries)
     settled.settle(fitted.life)
     if fitted.life and pack not in (None, 1):
         raise InputError(
             "Deliveries of random age are planned in single units, without --pack-size."
         )
-    pack = pack or (1 if fitted.life else smallest_pack(fitted.demand, settled))
-    model = make_model(fitted.demand, fitted.life, settled, pack)
-    policies = {name: train(model, name, seed=seed) for name in ("optimal", *RULES)}
+    routine = Routine(
+        settled, pack or history.unit, history.options, 1, holidays, days, fitted.life
+    )
+    choice, warnings = choose(routine, history, first_test, seed), list(history.warnings)
+    own = {
+        name: table[table["scored"]].drop(columns="scored")
+        for name, table in choice.replays.items()
+    }
+    policies, replays = {}, {}
+    if tables and days:
+        warnings.append("There is no exact order table, since its model delivers on every day.")
+    elif tables:
+        from perishgym.planning.tables import table_policies, table_replays
 
-    # The shelf fills during the last fitted days. A day without data gets its weekday's mean
-    # demand, so that stock ages as usual, and is not scored.
-    days = history.demand.iloc[max(len(earlier) - max(_WARMUP_DAYS, 2 * len(model.highs)), 0) :]
-    usual = np.round(np.array(fitted.demand.weekday_mean, float))[days.index.day_of_week]
-    scored, replays = days.notna() & (days.index >= first_test), {}
-    for name, policy in policies.items():
-        policy.notes["pack_size"] = pack
-        replays[name] = backtest.replay(policy, days.where(days.notna(), usual), seed)[scored]
-    rows = backtest.summarise(replays, seed)
-    for row in rows:
-        row["parameters"] = policies[row["name"]].parameters
-    warnings = history.warnings + _cautions(fitted, days[days.index >= first_test], pack)
-    return Plan(policies["optimal"], pack, rows, warnings, settled, fitted, replays)
+        try:
+            policies = table_policies(fitted, settled, pack, seed)
+            replays = table_replays(policies, fitted, history.demand, seed)
+        except InputError as error:  # the recommended policy needs no such model
+            warnings.append(f"There is no exact order table. {error}")
+    parameters = choice.tested | {name: policy.parameters for name, policy in policies.items()}
+    rows, comparison = (
+        [row | {"parameters": parameters[row["name"]]} for row in backtest.summarise(each, seed)]
+        if each
+        else []
+        for each in (replays, own | replays)
+    )
+    table = policies.get("optimal")
+    size = table.notes["pack_size"] if table else routine.step
+    warnings += _cautions(fitted, history, first_test, size if table else None)
+    return Plan(table, size, rows, warnings, settled, fitted, replays | own, comparison, choice)
 
 
-def _cautions(fitted: Fit, test: pd.Series, pack: int) -> list[str]:
-    cautions, mean = [], fitted.demand.mean
-    if pack > 1:
-        coarse = " That is coarse beside the daily demand, so trust the backtest." * (
-            pack > mean / 3
-        )
-        cautions.append(
-            f"The plan orders in packs of {pack} units. The backtest counts true units.{coarse}"
-        )
+def _cautions(fitted: Fit, history: History, first_test: int, pack: float | None) -> list[str]:
+    """`pack` is that of the exact table, if there is one."""
+    cautions, mean, test = [], fitted.demand.mean, history.demand.iloc[first_test:]
     if test.isna().any():
-        cautions.append(f"{test.isna().sum()} test days without data ran at mean demand, unscored.")
-    if abs(test.mean() - mean) > max(0.1 * mean, 2 * test.sem()):
         cautions.append(
-            f"Demand has moved: its mean is {mean:.1f} on the fitted days and {test.mean():.1f} on "
-            "the test days. A plan from more recent days may do better."
+            f"{test.isna().sum()} test days without data ran at usual demand, unscored."
+        )
+    if history.sold_out is not None and (short := history.sold_out[test.index].sum()):
+        cautions.append(
+            f"{short} test days were sold out. The backtest replays their sales, so it "
+            "understates shortage and overstates waste."
+        )
+    if pack and pack > history.unit:
+        coarse = " That is coarse beside the demand." * (pack > mean / 3)
+        cautions.append(
+            f"The exact table orders in packs of {pack:g} units. "
+            f"The backtest counts true units.{coarse}"
+        )
+    if pack and abs(test.mean() - mean) > max(0.1 * mean, 2 * test.sem()):
+        cautions.append(
+            f"Demand has moved: its mean is {mean:.3g} on the fitted days and {test.mean():.3g} on "
+            "the test days. The recommended policy follows that, and the exact table does not."
         )
     return cautions

@@ -1,8 +1,12 @@
 """Numbers and dates, as people spell them. An ambiguous spelling is refused, never guessed."""
 
+import contextlib
+import math
 import re
 import unicodedata
 import warnings
+from datetime import date
+from decimal import Decimal
 from typing import NoReturn
 
 import numpy as np
@@ -17,7 +21,9 @@ _THREE_NUMBERS = r"(\d{1,4})\s*[-/.年]\s*(\d{1,2})\s*[-/.月]\s*(\d{1,4})[.日]
 _DATE = re.compile(
     rf"(?i){_THREE_NUMBERS}|(19|20)\d\d[01]\d[0-3]\d|(?=.*\d\W*\D*\d\d)[\d\W]*(st|nd|rd|th)?\W*{_MONTH}[\d\W]*(st|nd|rd|th)?[\d\W]*"
 )
-_NUMBER = re.compile(r"(?i)[-+−(]?[\d.,'’\s]*\d[.,]?(e[-+]?\d+)?\)?")
+_NUMBER = re.compile(r"(?i)[-+−(]?[\d.,'’\s]*\d[.,]?(e[-+]?\d+)?[-)]?")
+_YES = ("1", "true", "yes", "y", "x", "t", "ja", "wahr", "oui", "vrai", "si", "sí")
+_NO = ("", "0", "false", "no", "n", "f", "nein", "falsch", "non", "faux", "-", "none")
 _ORDERS = {
     "dmy": ["day", "month", "year"],
     "mdy": ["month", "day", "year"],
@@ -25,8 +31,33 @@ _ORDERS = {
 }
 
 
+def cell_text(value: object) -> str:
+    """A workbook's cell as text. A number is written without a decimal mark, so that no setting
+    of that mark can change it."""
+    if not isinstance(value, float) or not math.isfinite(value):
+        return str(value)
+    sign, digits, exponent = Decimal(f"{value:.15g}").as_tuple()
+    return "-" * sign + "".join(map(str, digits)) + f"e{exponent}" * bool(exponent)
+
+
+def plain_text(cell: str) -> str:
+    """Undoes `cell_text`."""
+    return f"{float(cell):.15g}" if re.fullmatch(r"-?\d+e-\d+", cell) else cell
+
+
 def _day_part(cell: str) -> str:
-    return _WEEKDAY.sub("", _TIME.sub("", cell))
+    """A month or an ISO week stands for its first day."""
+    if week := re.fullmatch(r"(?i)((?:19|20)\d\d)-?W(\d\d?)", cell):
+        with contextlib.suppress(ValueError):
+            return str(date.fromisocalendar(int(week[1]), int(week[2]), 1))
+    cell = re.sub(r"^(\d\d?)/((?:19|20)\d\d)$", r"\2-\1", plain_text(cell))
+    return re.sub(
+        r"^((?:19|20)\d\d)[-/](0?[1-9]|1[0-2])$", r"\1-\2-1", _WEEKDAY.sub("", _TIME.sub("", cell))
+    )
+
+
+def has_time(cell: str) -> bool:
+    return bool(re.search(r"\d:\d\d", cell))
 
 
 def looks_like_date(cell: str) -> bool:
@@ -40,10 +71,20 @@ def looks_like_number(cell: str) -> bool:
 def refuse_cells(where: str, cells: pd.Series, bad: pd.Series, problem: str) -> NoReturn:
     row, more = bad.idxmax(), int(bad.sum()) - 1
     others = f" So {'does 1 more row' if more == 1 else f'do {more} more rows'}." if more else ""
-    raise InputError(f"{where}, row {row}, has {cells[row][:40]!r}, which {problem}.{others}")
+    raise InputError(
+        f"{where}, row {row}, has {plain_text(cells[row])[:40]!r}, which {problem}.{others}"
+    )
 
 
-def _decimal_mark(where: str, cells: pd.Series, spellings: list[str]) -> str:
+def _spelling(cell: str) -> str:
+    """Without spaces between thousands, and with the minus sign in front."""
+    cell = re.sub(r"(?<=\d)['’ ](?=\d{3}(\D|$))", "", unicodedata.normalize("NFKC", cell))
+    return re.sub(r"^\((.+)\)$|^([\d.,]+)-$", r"-\1\2", cell.replace("−", "-"))
+
+
+def decimal_mark(where: str, cells: pd.Series) -> str:
+    spellings = [_spelling(value) for value in cells.unique()]
+
     def fits(decimal: str, group: str) -> int:
         pattern = re.compile(
             rf"(?i)[-+]?([1-9]\d{{0,2}}(\{group}\d{{3}})+|\d*)(\{decimal}\d*)?(e[-+]?\d+)?"
@@ -60,16 +101,12 @@ def _decimal_mark(where: str, cells: pd.Series, spellings: list[str]) -> str:
     return "," if comma > point else "."
 
 
-def parse_amounts(where: str, cells: pd.Series, decimal: str | None = None) -> pd.Series:
-    """Numbers of zero or more; NaN for an empty cell."""
+def parse_amounts(
+    where: str, cells: pd.Series, decimal: str | None = None, signed: bool = False
+) -> pd.Series:
+    """Numbers of zero or more, unless `signed`; NaN for an empty cell."""
     codes, values = pd.factorize(cells)
-    spellings = [
-        re.sub(r"(?<=\d)['’ ](?=\d{3}(\D|$))", "", unicodedata.normalize("NFKC", value)).replace(
-            "−", "-"
-        )
-        for value in values
-    ]
-    decimal = decimal or _decimal_mark(where, cells, spellings)
+    spellings, decimal = map(_spelling, values), decimal or decimal_mark(where, cells)
     group = "," if decimal == "." else "."
     plain = [re.sub(rf"(?<=\d)\{group}(?=\d{{3}}(\D|$))", "", s) for s in spellings]
     plain = ["?" if group in s else s.replace(decimal, ".") for s in plain]
@@ -77,10 +114,10 @@ def parse_amounts(where: str, cells: pd.Series, decimal: str | None = None) -> p
     amounts = pd.Series(numbers[codes], cells.index)
     if (bad := (cells != "") & ~np.isfinite(amounts)).any():
         refuse_cells(where, cells, bad, "is not a number. Leave a cell empty if it is unknown")
-    if (amounts < 0).any():
+    if not signed and (amounts < 0).any():
         refuse_cells(where, cells, amounts < 0, "is negative")
-    if (amounts > 1e9).any():
-        refuse_cells(where, cells, amounts > 1e9, "is above the limit of 1,000,000,000")
+    if (abs(amounts) > 1e9).any():
+        refuse_cells(where, cells, abs(amounts) > 1e9, "is above the limit of 1,000,000,000")
     return amounts
 
 
@@ -120,8 +157,8 @@ def _numeric_dates(where: str, parts: pd.DataFrame, order: str | None) -> pd.Ser
     return first
 
 
-def parse_dates(where: str, cells: pd.Series, order: str | None = None) -> pd.Series:
-    """Calendar days as written: a time of day and its zone are dropped."""
+def readable_dates(where: str, cells: pd.Series, order: str | None = None) -> pd.Series:
+    """Calendar days as written, or NaT. A time of day and its zone are dropped."""
     codes, values = pd.factorize(cells)
     merged, days = pd.factorize(np.array([_day_part(value) for value in values], object))
     days = pd.Series(days, dtype=object)
@@ -136,6 +173,20 @@ def parse_dates(where: str, cells: pd.Series, order: str | None = None) -> pd.Se
     with warnings.catch_warnings(action="ignore"):
         dates[worded] = pd.to_datetime(days[worded], format="mixed", dayfirst=True, errors="coerce")
     parsed = pd.Series(dates.to_numpy()[merged[codes]], cells.index)
-    if (bad := ~parsed.dt.year.between(1900, 2200)).any():
-        refuse_cells(where, cells, bad, "is not a date like 2024-03-31")
-    return parsed
+    return parsed.where(parsed.dt.year.between(1900, 2200))
+
+
+def check_dates(where: str, cells: pd.Series, dates: pd.Series) -> pd.Series:
+    if dates.isna().any():
+        refuse_cells(where, cells, dates.isna(), "is not a date like 2024-03-31")
+    return dates
+
+
+def parse_dates(where: str, cells: pd.Series) -> pd.Series:
+    return check_dates(where, cells, readable_dates(where, cells))
+
+
+def parse_flags(cells: pd.Series) -> pd.Series:
+    """1 for yes, 0 for no or an empty cell, and NaN for anything else."""
+    words = cells.str.casefold().str.replace(r"[.,]0+$", "", regex=True)
+    return words.map(dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)).astype(float)

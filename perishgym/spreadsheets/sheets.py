@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from perishgym.errors import InputError, check_name
-from perishgym.spreadsheets.cells import looks_like_date, looks_like_number
+from perishgym.spreadsheets.cells import cell_text, looks_like_date, looks_like_number
 from perishgym.system.storage import PathLike
 from perishgym.system.text import MOST_BYTES, decode, read_bytes
 
@@ -123,7 +123,7 @@ def _read_workbook(data: bytes, path: PathLike, sheet: str | None) -> pd.DataFra
         raise
     except Exception as error:  # the readers of zip, XML and Excel raise all kinds
         raise InputError(f"{path} is not a readable Excel workbook ({error}).") from None
-    sheets = {name: cells.astype(str) for name, cells in sheets.items()}
+    sheets = {name: cells.map(cell_text) for name, cells in sheets.items()}
     tables = [
         name
         for name, cells in sheets.items()

@@ -1,6 +1,7 @@
 """Reads users' text files, whatever program saved them."""
 
 import codecs
+import contextlib
 from pathlib import Path
 
 from perishgym.errors import InputError
@@ -32,7 +33,8 @@ def _detect(data: bytes, known_word: str | None) -> str:
             return encoding
     if data[:200].count(0) > len(data[:200]) // 5:
         return "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    if data.isascii() or "\ufffd" not in data.decode(errors="replace"):
+    with contextlib.suppress(UnicodeDecodeError):
+        data.decode()
         return "utf-8"
 
     from charset_normalizer import from_bytes

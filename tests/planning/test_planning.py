@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import perishgym
 from perishgym import planning
-from perishgym.planning import backtest, orders
+from perishgym.planning import orders, tables
 
 SAMPLE = ROOT / "examples" / "synthetic_demand.csv"
 TERMS = ["--shelf-life", 2, "--lead-time", 1, "--shortage-cost", 8, "--waste-cost", 3]
@@ -73,7 +73,7 @@ def test_the_backtest_by_hand_in_packs():
     )
     policy = perishgym.train(env, "constant", order=1)
     policy.notes["pack_size"] = 10
-    days = backtest.replay(
+    days = tables.replay(
         policy, pd.Series([3, 4, 2, 25], pd.date_range("2024-01-01", periods=4)), 0
     )
     assert days["cost"].tolist() == [3 * 5, 0, 4 * 7, 5 * 5]

@@ -1,0 +1,85 @@
+"""What is known about a day before it comes: the calendar, holidays and the user's own columns.
+
+Each feature has a prior deviation: how far it is expected to move the logarithm of demand.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from perishgym.errors import check_name
+from perishgym.models.arrays import Array
+from perishgym.spreadsheets.calendars import labels
+
+_TURN_OF_THE_YEAR = (
+    (1222, 1223),
+    (1224, 1224),
+    (1225, 1226),
+    (1227, 1230),
+    (1231, 1231),
+    (101, 101),
+    (102, 106),
+)
+_RARE = 0.08  # the share of days up to which an event may act differently on each weekday
+WEEKDAYS = slice(0, 7)
+
+
+class Features(NamedTuple):
+    """`values` is `[day, feature]`. The weekdays come first."""
+
+    values: Array
+    deviations: Array
+
+
+def public_holidays(region: str, days: pd.DatetimeIndex, period: str) -> Array:
+    """How many lie in each period. `region` is like DE or DE-BW."""
+    import holidays
+
+    country, _, part = str(region).upper().partition("-")
+    supported = holidays.list_supported_countries()
+    check_name("country of --holidays", country, supported)
+    part = part and check_name(f"region of {country}", part, map(str.upper, supported[country]))
+    years = range(days[0].year, days[-1].year + 2)
+    part = next((each for each in supported[country] if each.upper() == part), None)
+    with warnings.catch_warnings(action="ignore"):  # about years that it only estimates
+        found = holidays.country_holidays(country, subdiv=part, years=years)
+    dates = pd.DatetimeIndex(list(found))
+    return labels(dates, period, days[0]).value_counts().reindex(days, fill_value=0).to_numpy(float)
+
+
+def _shifted(column: Array, days: int) -> Array:
+    return pd.Series(column).shift(days, fill_value=0).to_numpy()
+
+
+def features(days: pd.DatetimeIndex, known: pd.DataFrame, daily: bool, settled: int) -> Features:
+    """The first `settled` days say what is usual for each column of `known`."""
+    weekdays = np.eye(7)[days.day_of_week].T * daily
+    date, angle = days.month * 100 + days.day, 2 * np.pi * days.day_of_year.to_numpy() / 365.25
+    parts = [
+        (wave(k * angle), (0.06 if daily else 0.15) / k)
+        for k in (1, 2, 3)
+        for wave in (np.sin, np.cos)
+    ]
+    if daily:
+        parts += [((first <= date) & (date <= last), 0.25) for first, last in _TURN_OF_THE_YEAR]
+    for _, given in known.reindex(days).items():
+        usual = given.iloc[:settled]
+        if not given.dropna().isin((0, 1)).all():
+            spread = (
+                usual.std()
+                if usual.std() > 0
+                else max(abs(usual.fillna(0)).max(), given.abs().max() or 1)
+            )
+            parts.append(
+                (((given - np.nan_to_num(usual.mean())) / spread).fillna(0).clip(-5, 5), 0.1)
+            )
+            continue
+        event = given.fillna(0).to_numpy()
+        rare = daily and event[:settled].mean() <= _RARE
+        parts += [(event, 0.5), *((_shifted(event, k) * (1 - event), 0.15) for k in (-1, 1))]
+        if daily:
+            parts += [(event * weekday, 0.4 if rare else 0.07) for weekday in weekdays]
+    columns, deviations = zip(*[(weekday, 0.5) for weekday in weekdays], *parts, strict=True)
+    return Features(np.array(columns, float).T, np.array(deviations))

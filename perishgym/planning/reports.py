@@ -1,0 +1,160 @@
+"""A plan in words, as a table, and as one page."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from perishgym.display.tables import Table, amount_text
+from perishgym.planning.advice import advice_for, day_text, units_text
+
+if TYPE_CHECKING:
+    from perishgym.planning.plans import Plan
+
+NAMES = {
+    "forecast": "ordering from the forecast",
+    "smoothing": "weekday smoothing with a safety stock",
+    "optimal": "the exact order table",
+}
+_SHOWN_DAYS = 70
+
+
+def _doubt(row: dict[str, Any]) -> str:
+    low, high = row["extra_cost_interval"]
+    return (
+        f"which is {'within' if low <= 0 <= high else 'beyond'} the uncertainty of so short a test"
+    )
+
+
+def table_verdict(rows: list[dict[str, Any]]) -> str:
+    rival = min(rows[1:], key=lambda row: row["cost"])
+    if abs(rival["extra_cost"]) < 1e-9:
+        return f"The optimal policy and the rule {rival['name']} cost the same."
+    winner, loser = "the optimal policy", f"the best simple rule, {rival['name']},"
+    if rival["extra_cost"] < 0:
+        winner, loser = f"the simple rule {rival['name']}", "the optimal policy"
+    return (
+        f"On the held-out days {winner} cost {abs(rival['extra_cost']):.2f} a day less than "
+        f"{loser} did, {_doubt(rival)}."
+    )
+
+
+def saving(plan: "Plan") -> str:
+    """Against the rival that turned out best, so that the claim is never flattering."""
+    own, rival = plan.comparison[0], min(plan.comparison[1:], key=lambda row: row["cost"])
+    period, extra = plan.fit.history.period, rival["extra_cost"]
+    name = NAMES.get(rival["name"], f"the rule {rival['name']}")
+    opening = (
+        f"Over the {len(plan.replays[own['name']]):,} test {period}s, {NAMES[own['name']]} would "
+        f"have cost {amount_text(own['cost'])} a {period}"
+    )
+    if abs(extra) < 1e-9:
+        return f"{opening}, the same as {name}."
+    share = f" ({abs(extra) / rival['cost']:.0%})" if rival["cost"] else ""
+    change = f"{amount_text(abs(extra))}{share} {'less' if extra > 0 else 'more'}"
+    return f"{opening}. That is {change} than the best rival, {name}, {_doubt(rival)}."
+
+
+def what_to_order(plan: "Plan") -> list[str]:
+    """The order, and what it rests on."""
+    season, state, advice = plan.choice.season, plan.choice.last_state, plan.advice
+    today = day_text(season.days[len(season.history.demand)], season.history.period)
+    lines = [f"For {today}, order {advice.order:,}.", advice.why]
+    if state.any():
+        lines.append(
+            f"That assumes the {units_text(state.sum())} units, on hand or on order, that the "
+            f"backtest ends with. With none, order {advice_for(season, 0 * state).order:,}."
+        )
+    return lines
+
+
+def scope(plan: "Plan") -> str:
+    days, period = plan.replays[plan.recommended].index, plan.fit.history.period
+    return (
+        f"Chosen on {plan.fit.demand.days:,} {period}s, and tested on the {len(days):,} {period}s "
+        f"from {days[0].date()} to {days[-1].date()}. Ranges are 95% intervals."
+    )
+
+
+def policy_table(rows: list[dict[str, Any]], period: str) -> Table:
+    def cell(row: dict[str, Any], key: str, style: str) -> str:
+        low, high = row[f"{key}_interval"]
+        return f"{row[key]:{style}} ({low:{style}} to {high:{style}})"
+
+    columns = {
+        f"cost a {period}": ("cost", ".2f"),
+        f"over {rows[0]['name']}": ("extra_cost", "+z.2f"),
+        "demand met": ("service_level", ".1%"),
+        "wasted": ("waste", ".1%"),
+        f"{period}s with an order": ("order_frequency", ".0%"),
+    }
+    lines = [[row["name"], *(cell(row, *how) for how in columns.values())] for row in rows]
+    lines[0][2] = ""
+    return Table(["policy", *columns], lines)
+
+
+def text(plan: "Plan") -> str:
+    table = policy_table(plan.comparison, plan.fit.history.period).text()
+    return "\n\n".join(
+        [" ".join(what_to_order(plan)), saving(plan), scope(plan), table, str(plan.fit)]
+    )
+
+
+def _figure(plan: "Plan") -> str:
+    from perishgym.display import plots
+
+    figure, (told, done) = plots.new_figure(2, 1, (10, 5.2), sharex=True)
+    season, lead = plan.choice.season, plan.terms.lead_time
+    days = plan.choice.replays[plan.recommended].tail(_SHOWN_DAYS)
+    mornings = np.arange(len(season.history.demand))[-len(days) :]
+    ahead = np.minimum(lead, mornings)
+    paths = [
+        season.forecasts.paths(day - k, k + 1)[:, k] for day, k in zip(mornings, ahead, strict=True)
+    ]
+    low, high = np.transpose([np.quantile(each, (0.1, 0.9)) for each in paths])
+    told.fill_between(
+        days.index,
+        low,
+        high,
+        color=plots.GREEN,
+        alpha=0.18,
+        linewidth=0,
+        label="four times in five",
+    )
+    told.plot(days.index, [each.mean() for each in paths], color=plots.GREEN, label="forecast")
+    told.plot(
+        days.index,
+        season.history.demand[days.index],
+        "o",
+        color="black",
+        markersize=3,
+        label="demand",
+    )
+    told.set(
+        title="The forecast when each order was due, against demand",
+        ylim=(0, 1.18 * told.get_ylim()[1]),
+    )
+    width = 0.8 * (season.days[1] - season.days[0]).days
+    done.bar(days.index, days["received"], width, color=plots.GREEN, alpha=0.6, label="delivered")
+    done.bar(days.index, -days["waste"], width, color=plots.ORANGE, label="wasted")
+    done.bar(days.index, -days["shortage"], width, -days["waste"], color=plots.GREY, label="short")
+    done.use_sticky_edges = False
+    done.set(title="What the recommended policy would have done", ymargin=0.2)
+    plots.date_axis(done)
+    for panel in (told, done):
+        panel.set_ylabel("units")
+        panel.legend(frameon=False, ncols=3, loc="upper left", fontsize=9)
+    return plots.inline_svg(figure)
+
+
+def page(plan: "Plan") -> str:
+    from perishgym.display.pages import render_page
+
+    return render_page(
+        "plan.html",
+        plan=plan,
+        order=what_to_order(plan),
+        saving=saving(plan),
+        scope=scope(plan),
+        policies=policy_table(plan.comparison, plan.fit.history.period),
+        figure=_figure(plan),
+    )

@@ -1,0 +1,38 @@
+"""The user's terms: shelf life, lead time and costs."""
+
+from dataclasses import dataclass
+
+from perishgym.errors import InputError
+from perishgym.families.lead_time import ISSUING, LEAD_TIME, SHELF_LIFE
+from perishgym.models.accounts import Accounts
+from perishgym.models.fields import DISCOUNT, check_fields, cost, optional, setting
+from perishgym.planning.estimates import LifeFit
+
+
+@dataclass(kw_only=True)
+class Terms(Accounts):
+    """Costs are for one unit, but `fixed_cost` for one order."""
+
+    shelf_life: int = setting(None, optional(SHELF_LIFE))
+    lead_time: int = setting(None, optional(LEAD_TIME))
+    issuing: str = setting("fifo", ISSUING)
+    shortage_cost: float = cost(5)
+    waste_cost: float = cost(1)
+    holding_cost: float = cost(0)
+    order_cost: float = cost(0)
+    fixed_cost: float = cost(0)
+    discount: float = setting(1, DISCOUNT)
+
+    def settle(self, life: LifeFit | None) -> None:
+        check_fields(self)
+        if life is None:
+            self.shelf_life = self.shelf_life or 3
+            self.lead_time = 1 if self.lead_time is None else self.lead_time
+            return
+        longest = len(life.intercepts) + 1
+        if self.lead_time or self.issuing != "fifo" or self.shelf_life not in (None, longest):
+            raise InputError(
+                "With deliveries of random age, orders arrive at once and the oldest unit goes "
+                f"first: use --lead-time 0, --issuing fifo and --shelf-life {longest}."
+            )
+        self.shelf_life, self.lead_time = longest, 0
