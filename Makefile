@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test reproduce lint bench bench-gpu learners docs
+.PHONY: install demo test reproduce integrations lowest lint site bench bench-gpu learners docs
 
 install: $(INSTALLED)
 
@@ -15,18 +16,37 @@ demo: $(INSTALLED)
 	$(BIN)/perishgym benchmark LeadTime-v0 --instance m3-exp6
 
 test: $(INSTALLED)
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest $(PARALLEL)
 
 reproduce: $(INSTALLED)
 	$(BIN)/pytest -m reproduce --verbose
 
-# mypy reads the installed layout, in which agents/ and wrappers/ lie inside perishgym/.
+.integrations/installed: pyproject.toml
+	$(PYTHON) -m venv .integrations
+	.integrations/bin/pip install --quiet --editable '.[integrations,test]'
+	touch $@
+
+integrations: .integrations/installed
+	.integrations/bin/pytest -m integration --verbose tests/integrations
+
+# Each `>=` of the dependencies, as `==`.
+.lowest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .lowest
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .lowest/pins.txt
+	.lowest/bin/pip install --quiet --constraint .lowest/pins.txt --editable '.[test]'
+	touch $@
+
+lowest: .lowest/installed
+	.lowest/bin/pytest $(PARALLEL)
+
+# mypy and import-linter read the installed layout, in which agents/ and wrappers/ lie inside perishgym/.
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed
 	cp -R perishgym build/typed && cp -R agents wrappers build/typed/perishgym
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p perishgym
+	cd build/typed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
 .peers/installed:
 	$(PYTHON) -m venv .peers

@@ -119,8 +119,7 @@ def _paths(
 
 def _regress(policy: Policy, weights: Weights, count: int, generator: np.random.Generator) -> Any:
     """Equation 21: the coefficients that fit the policy's returns best, and the steps taken."""
-    model = policy.model
-    assert isinstance(model, Platelet)
+    model: Any = policy.model
     # Paths start anywhere, so that the fit also covers stocks that the policy avoids.
     ages = generator.dirichlet(np.ones(model.shelf_life), count)
     stocks = generator.multinomial(generator.integers(model.max_cohort + 1, size=count), ages)

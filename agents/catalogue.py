@@ -4,11 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from perishgym.errors import InputError, check_name
-from perishgym.families.lost_sales import LostSales
-from perishgym.families.platelet import Platelet
-from perishgym.families.random_lead_time import RandomLeadTime
-from perishgym.families.shelf import ShelfModel
-from perishgym.families.substitution import Substitution
 from perishgym.models.base import Model
 
 
@@ -23,8 +18,24 @@ def _listable(model: Model) -> bool:
     return listable(model)
 
 
+def _periodic(model: Model) -> bool:
+    return not model.continuous_time
+
+
+def _single(model: Model) -> bool:
+    return _periodic(model) and len(model.action_sizes) == 1
+
+
 def _forecasts(model: Model) -> bool:
-    return isinstance(model, ShelfModel | LostSales)
+    return _single(model) and model.knows_demand
+
+
+def _perishes(model: Model) -> bool:
+    return _periodic(model) and model.perishable and model.knows_demand
+
+
+def _ages_at_random(model: Model) -> bool:
+    return hasattr(model, "deliver") and model.discount < 1
 
 
 def _looks_ahead(model: Model) -> bool:
@@ -38,12 +49,9 @@ def _has_myopic(model: Model) -> bool:
 
 
 _ANY = Scope("every model", lambda model: True)
-_PERIODIC = Scope("periodic review", lambda model: not isinstance(model, RandomLeadTime))
-_SINGLE = Scope(
-    "one product under periodic review",
-    lambda model: _PERIODIC.covers(model) and len(model.action_sizes) == 1,
-)
-_FORECAST = Scope("the built-in single-product families with periodic review", _forecasts)
+_PERIODIC = Scope("periodic review", _periodic)
+_SINGLE = Scope("one product under periodic review", _single)
+_FORECAST = Scope("one product with a known demand, under periodic review", _forecasts)
 
 
 class Agent(NamedTuple):
@@ -58,15 +66,12 @@ AGENTS = {
     "constant": Agent("heuristic", _PERIODIC),
     "capped-base-stock": Agent("heuristic", _SINGLE),
     "s-S": Agent("heuristic", _SINGLE),
-    "waste-aware": Agent(
-        "heuristic",
-        Scope("perishable products", lambda model: isinstance(model, ShelfModel | Substitution)),
-    ),
+    "waste-aware": Agent("heuristic", Scope("perishable products with a known demand", _perishes)),
     "bsp-low-ew": Agent(
         "heuristic",
         Scope(
             "one perishable product, without an end of the horizon",
-            lambda model: isinstance(model, ShelfModel) and not model.terminates,
+            lambda model: _perishes(model) and _looks_ahead(model),
         ),
     ),
     "myopic": Agent("heuristic", Scope("one product, without an end of the horizon", _has_myopic)),
@@ -78,7 +83,7 @@ AGENTS = {
         ),
     ),
     "generalized-base-stock": Agent(
-        "heuristic", Scope("RandomLeadTime-v0", lambda model: isinstance(model, RandomLeadTime))
+        "heuristic", Scope("continuous time", lambda model: model.continuous_time)
     ),
     "order-up-to": Agent("heuristic", _FORECAST),
     "planner": Agent("heuristic", _FORECAST),
@@ -86,15 +91,12 @@ AGENTS = {
     "ppo": Agent("learner", _ANY),
     "ppo-pil": Agent("learner", _ANY),
     "dcl": Agent("learner", _ANY),
-    "adp": Agent(
-        "learner",
-        Scope("discounted Platelet-v0", lambda m: isinstance(m, Platelet) and m.discount < 1),
-    ),
+    "adp": Agent("learner", Scope("discounted Platelet-v0", _ages_at_random)),
     "bound-greedy": Agent(
         "learner",
         Scope(
-            "discounted Platelet-v0 with listable states",
-            lambda m: isinstance(m, Platelet) and m.discount < 1 and _listable(m),
+            "discounted Platelet-v0, unchanged, with listable states",
+            lambda m: _ages_at_random(m) and m.built_in and _listable(m),  # it uses the backup
         ),
     ),
 }

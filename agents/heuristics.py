@@ -12,7 +12,6 @@ from perishgym.agents import rules
 from perishgym.agents.safety_stock import safety_bounds
 from perishgym.agents.tuning import Axis, Search
 from perishgym.errors import InputError, check_keywords
-from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models import fields
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
@@ -30,8 +29,9 @@ def _levels(model: Model, name: str = "level") -> list[Axis]:
     axes = []
     for size in model.action_sizes:
         high = (model.lead_time + 1) * (size - 1) * model.batch_size
-        if isinstance(model, RandomLeadTime):
-            high = math.ceil(model.load + 4 * model.load**0.5)
+        if model.continuous_time:
+            load = getattr(model, "load", high)
+            high = math.ceil(load + 4 * load**0.5)
         most = model.max_position or math.inf
         axes.append(Axis(name, 0, int(min(high, most) / _unit(model)), _unit(model), most=most))
     return axes

@@ -99,9 +99,8 @@ def _solve_paths(model: Platelet, paths: int, seed: int, progress: bool) -> tupl
 
 def relaxation_bound(env: Any, *, paths: int = 40, seed: int = 0, progress: bool = True) -> Bound:
     """The bound for a Platelet environment, from `paths` sampled futures."""
-    model = trainable_model(env)
+    model: Any = trainable_model(env)
     check_agent("bound-greedy", model)
-    assert isinstance(model, Platelet)
     samples, _ = _solve_paths(model, _PATHS("paths", paths), fields.SEED("seed", seed), progress)
     return Bound(float(samples.mean()), confidence_interval(samples))
 

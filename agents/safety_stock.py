@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perishgym.families.pharma import normal_excess
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
+from perishgym.models.demand import normal_excess
 
 
 class SafetyBounds(NamedTuple):

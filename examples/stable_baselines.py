@@ -1,25 +1,26 @@
-"""Stable-Baselines3 PPO, on one environment and on a batch. Needs the extra `sb3`."""
+"""Stable-Baselines3 PPO on a batch, with `VecNormalize`. Needs the extra `sb3`."""
 
 import gymnasium as gym
+import numpy as np
 import torch
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 
 import perishgym
-from perishgym.wrappers import ExpectedReward, NormalizeObservation, to_sb3
-
-
-def wrapped(env):
-    return NormalizeObservation(ExpectedReward(env))
-
+from perishgym.wrappers import ExpectedReward, to_sb3
 
 torch.set_num_threads(1)  # on a network this small, threads only wait for each other
-single = wrapped(gym.make("perishgym/LeadTime-v0"))
-batch = wrapped(gym.make_vec("perishgym/LeadTime-v0", num_envs=64, autoreset_mode="SameStep"))
-settings = {"gamma": 0.9, "gae_lambda": 0.7, "learning_rate": 2e-3, "batch_size": 256, "seed": 0}
+batch = gym.make_vec("perishgym/LeadTime-v0", num_envs=64, autoreset_mode="SameStep")
+envs = VecNormalize(VecMonitor(to_sb3(ExpectedReward(batch))), gamma=0.9)
+settings = {"gamma": 0.9, "gae_lambda": 0.7, "learning_rate": 2e-3, "batch_size": 256}
+agent = PPO("MlpPolicy", envs, n_steps=32, seed=0, **settings).learn(100_000)
 
-for name, envs in (("one environment", DummyVecEnv([lambda: single])), ("a batch", to_sb3(batch))):
-    scaled = VecNormalize(envs, norm_obs=False, gamma=0.9)  # PPO needs rewards of about size 1
-    agent = PPO("MlpPolicy", scaled, n_steps=2048 // envs.num_envs, **settings).learn(100_000)
-    report = perishgym.evaluate(single, lambda x, a=agent: a.predict(x, deterministic=True)[0])
-    print(f"{name}: {report.method} gap {report.gap_percent:.2f}%")
+report = perishgym.evaluate("LeadTime-v0", agent)  # the agent brings its statistics along
+print(f"{report.method} gap {report.gap_percent:.2f}%")
+
+envs.training = False
+theirs = evaluate_policy(agent, envs, 256, return_episode_rewards=True)[0]
+undiscounted = gym.make("perishgym/LeadTime-v0", discount=1)
+ours = perishgym.simulate(undiscounted, agent, warmup=0, periods=365, runs=2000).returns
+print(f"a year's reward: {np.mean(theirs):.0f} by their rollouts, {np.mean(ours):.0f} by ours")

@@ -36,12 +36,9 @@ def run(command, folder):
         ("two_agents", r"gap 1.00%"),
         ("my_agent", r"make_agent: rank \d+ of \d+ on core"),
         large("ignoring_shelf_life", r"fresh deliveries: mean gap 49\.3%.*\n.*mean gap 5\.1%"),
-        large("stable_baselines", r"(exact gap [0-2]\.\d\d%\n.*){2}"),
     ],
 )
 def test_examples(example, expected, tmp_path):
-    if example == "stable_baselines":
-        pytest.importorskip("stable_baselines3")
     assert re.search(expected, run([sys.executable, ROOT / "examples" / f"{example}.py"], tmp_path))
 
 

@@ -93,7 +93,7 @@ def verify(
     seed: Annotated[int | None, Option(help="The seed of the draw; by default a new one.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Compute stored or submitted results again. Exits with 1 if a claim fails, or none was checked."""
+    """Compute stored or submitted results again. Exits with 1 unless all that it checks holds."""
     from perishgym.leaderboard import submissions, verification
     from perishgym.leaderboard.suites import select
 

@@ -24,12 +24,12 @@ def _join_processes(coordinator: str | None, count: int | None, index: int | Non
     if coordinator is not None and not coordinator.rpartition(":")[2].isdigit():
         raise InputError(f"--coordinator must be HOST:PORT, not {coordinator!r}.")
     if any(given) or in_slurm:
-        import jax
+        from perishgym.solvers import cluster
 
         # The CPU collectives greet on standard output, which belongs to the result.
         sys.stdout = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)
-        jax.distributed.initialize(coordinator, count, index, coordinator_bind_address=coordinator)
+        cluster.join(coordinator, count, index)
 
 
 def _quieten_orbax() -> None:

@@ -6,9 +6,9 @@ import numpy as np
 
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
+from perishgym.models.layout import WEEKDAYS
 
 RENDER_MODES = ["ansi", "rgb_array"]
-WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
 _TRANSIT, _FRESH, _OLD = (150, 160, 175), (40, 140, 110), (220, 110, 50)
 

@@ -15,20 +15,21 @@ from scipy.sparse import csgraph, linalg
 from perishgym.errors import ConvergenceError
 from perishgym.models.arrays import Array
 
-_FACTORED = 100_000  # states
+_FACTORED = 20_000  # states
 _ROUNDING = 1e-11  # all that is left where the value is zero
 
 
 def _solutions(matrix: Array, right: Array) -> Iterator[Array]:
     """Ever dearer attempts at the solution. Then the chain counts as too slow to settle."""
-    guess = None
-    for cycles in (4, 40):
-        yield (
-            guess := linalg.gmres(matrix, right, guess, rtol=1e-12, restart=40, maxiter=cycles)[0]
-        )
-        if len(right) <= _FACTORED:
-            with warnings.catch_warnings(action="ignore"):  # a singular matrix fails the bounds
-                yield np.atleast_1d(linalg.spsolve(matrix.tocsc(), right))
+    guess = np.zeros(len(right))
+    for _ in range(30):  # damped value iteration, which most inventory chains need little of
+        for _ in range(10):
+            guess += 0.85 * (right - matrix @ guess)
+        yield guess
+    if len(right) <= _FACTORED:
+        with warnings.catch_warnings(action="ignore"):  # a singular matrix fails the bounds
+            yield np.atleast_1d(linalg.spsolve(matrix.tocsc(), right))
+    yield linalg.gmres(matrix, right, guess, rtol=1e-12, restart=50, maxiter=40)[0]
     raise ConvergenceError("The policy's chain settles too slowly for an exact value.")
 
 
@@ -47,7 +48,7 @@ def discounted(
 ) -> float:
     """`first` is the distribution of the first state."""
     for x, change in _levelled(moves, rewards, discount, np.zeros(len(rewards), int)):
-        lower, upper = first @ x + np.array([change.min(), change.max()]) / (1 - discount)
+        lower, upper = (first * x).sum() + np.array([change.min(), change.max()]) / (1 - discount)
         if upper - lower <= max(tolerance * abs(upper), _ROUNDING / (1 - discount)):
             break
     return float(lower + upper) / 2

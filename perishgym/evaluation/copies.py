@@ -81,6 +81,8 @@ class Copy:
         self.action_space = getattr(self.top, "single_" * self._batched + "action_space")
 
     def _rows(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):  # a wrapper may reuse its buffer
+            return np.array(value, ndmin=value.ndim + (not self._batched))
         return value if self._batched else jax.tree.map(lambda x: np.array(x)[None], value)
 
     def reset(self, state: State, seed: int | None = None) -> Any:
@@ -91,7 +93,11 @@ class Copy:
         observation, _, terminated, *_ = self.top.step(actions if self._batched else actions[0])
         if getattr(self.core, "moved", False):
             raise _refuse_change(self._env.foreign, "changes the state")
-        if np.any(terminated) and not np.any(self._env.model.ended(self.core.state)):
+        if (
+            terminated is not False
+            and np.any(terminated)
+            and not np.any(self._env.model.ended(self.core.state))
+        ):
             raise _refuse_change(self._env.foreign, "ends episodes")
         return self._rows(observation)
 
@@ -105,7 +111,7 @@ class Copy:
 
     @property
     def state(self) -> State:
-        return tuple(np.reshape(entry, self.width) for entry in self.core.state)
+        return tuple(np.array(self.core.state).reshape(-1, self.width))
 
 
 def copies(env: Unwrapped, runs: int) -> list[Any]:

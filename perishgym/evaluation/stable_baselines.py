@@ -48,12 +48,11 @@ def _frame_stack(wrapper: Any) -> Callable[[Any], Any]:
 
     def push(observations: Any) -> Any:
         nonlocal frames
+        count = count_of(observations)
         if frames is not None:
-            count = frames.num_envs
             return frames.update(observations, np.zeros(count, bool), [{}] * count)[0]
         order = "first" if getattr(stacked, "channels_first", False) else "last"
-        space, count = stacked.observation_space, count_of(observations)
-        frames = type(stacked)(count, stacked.n_stack, space, order)
+        frames = type(stacked)(count, stacked.n_stack, stacked.observation_space, order)
         return frames.reset(observations)
 
     return push

@@ -1,6 +1,6 @@
-"""Scores through other people's wrappers: by stepping them, or as a `View` if they keep no state."""
+"""Scores through other people's wrappers: by stepping, or as a `View` if they keep no state."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -15,12 +15,12 @@ from perishgym.evaluation.players import Player
 from perishgym.evaluation.simulation import Simulation, summarise
 from perishgym.evaluation.views import INVALID, View, in_space, refuse_action
 from perishgym.models import kpis
-from perishgym.models.arrays import Array, State
+from perishgym.models.arrays import Array, State, stack
 from perishgym.models.base import Model
 from perishgym.models.identity import contents
 from perishgym.system.progress import show_progress
 
-_WATCHED_RUNS, _WATCHED_PERIODS = 4, 1400
+_WATCHED_STEPS, _WATCHED_PERIODS = 50_000, 1400
 _PUPPETS = 256  # the width of a gymnax copy
 
 
@@ -63,7 +63,9 @@ def _play(
         while True:
             state, observations = _joined([unit.state for unit in units]), _joined(shown)
             masks = _joined([unit.masks() for unit in units]) if player.wants_masks else None
-            actions, valid = in_space(units[0].action_space, act(_joined(shown), masks), count)
+            actions, valid = in_space(
+                units[0].action_space, act(jax.tree.map(np.copy, observations), masks), count
+            )
             if not valid.all():
                 raise refuse_action(env.model, tuple(entry[valid.argmin()] for entry in state))
             parts = np.split(actions, len(units))
@@ -104,7 +106,10 @@ def stepped(
 
 
 class Puppet(View):
-    """Shows a state by resetting a copy to it, and carries an action out by one step from there."""
+    """Shows a state by resetting a copy to it, and carries an action out by one step from there.
+
+    It remembers each result, which is right once `keeps_state` has said no.
+    """
 
     most_states = 1_000_000
 
@@ -113,44 +118,59 @@ class Puppet(View):
         self._unit = copies(env, _PUPPETS if hasattr(env.core, "step_env") else 1)[0]
         self.action_space = self._unit.action_space
         self._unit.reset(_first_states(env.model, self._unit.width, np.random.default_rng(0)), 0)
+        self._known: dict[tuple[Any, ...], Any] = {}
 
-    def _placed(self, state: State, count: int) -> Iterator[tuple[int, Any]]:
-        unit = self._unit
-        entries = [np.broadcast_to(x, count).astype(self.model.state_dtype) for x in state]
-        for first in range(0, count, unit.width):
-            yield first, unit.reset(tuple(_padded(x, first, unit.width) for x in entries))
+    def _recalled(self, question: Any, state: State, count: int, extra: Array, ask: Any) -> Any:
+        """`ask(first observations, extra)` for each run, on a copy that is reset to its state."""
+        width, table = self._unit.width, stack(np, state, (count,))
+        rows = np.hstack([table, extra.reshape(count, -1)])
+        keys = [(question, row.tobytes()) for row in rows]
+        new = np.array(list({k: i for i, k in enumerate(keys) if k not in self._known}.values()))
+        for first in range(0, len(new), width):
+            part = _padded(new, first, width)
+            seen = self._unit.reset(tuple(table[part].astype(self.model.state_dtype).T))
+            leaves, self._known[(question,)] = jax.tree.flatten(ask(seen, extra[part]))
+            self._known |= {keys[i]: [x[k] for x in leaves] for k, i in enumerate(part)}
+        columns = zip(*(self._known[key] for key in keys), strict=True)
+        return jax.tree.unflatten(self._known[(question,)], map(np.array, columns))
 
     def show(self, state: State, count: int, wants_masks: bool) -> tuple[Any, Array]:
-        placed = self._placed(state, count)
-        shown = [(seen, self._unit.masks() if wants_masks else None) for _, seen in placed]
-        observations, masks = _joined(shown, count)
+        def ask(seen: Any, _: Array) -> Any:
+            return seen, self._unit.masks() if wants_masks else None
+
+        observations, masks = self._recalled(wants_masks, state, count, np.zeros(count), ask)
         return observations, masks
 
     def carry_out(self, state: State, count: int, actions: Any) -> Array:
-        (actions, valid), unit, done = in_space(self.action_space, actions, count), self._unit, []
-        for first, _ in self._placed(state, count):
-            unit.take_log()
+        def ask(_: Any, actions: Array) -> Array:
             try:
-                unit.step(_padded(actions, first, unit.width))
-                done.append(_action(self.model, unit.take_log()[0], unit.width))
+                self._unit.step(actions)
             except InputError:  # which counts only if the policy reaches this state
-                done.append(np.full(unit.width, INVALID))
-        return np.where(valid, np.concatenate(done)[:count], INVALID)
+                self._unit.take_log()
+                return np.full(len(actions), INVALID)
+            return _action(self.model, self._unit.take_log()[0], len(actions))
+
+        actions, valid = in_space(self.action_space, actions, count)
+        return np.where(valid, self._recalled("action", state, count, actions, ask), INVALID)
 
     def keeps_state(self, player: Player) -> bool:
-        """Whether long runs of `player` differ anywhere from what this view makes of their states."""
-        units, model = copies(self._env, _WATCHED_RUNS), self.model
-        decisions, done = [], []
+        """Whether long runs of `player` differ anywhere from what this view makes of them."""
+        model, decisions, done = self.model, [], []
+        periods = model.periods if model.terminates else _WATCHED_PERIODS
+        units = copies(self._env, min(_WATCHED_STEPS // periods + 1, 500))
         with closing(_play(self._env, player, units, 0)) as play:
-            for _ in range(model.periods if model.terminates else _WATCHED_PERIODS):
+            for time in range(1, periods + 1):
                 decisions.append(next(play))
                 logs = [unit.take_log() for unit in units]
                 if any(len(log) != 1 for log in logs):
                     return True
                 done += [_action(model, log[0], units[0].width) for log in logs]
-        order = np.random.default_rng(0).permutation(sum(map(len, done)))[:20_000]
-        real = jax.tree.map(lambda x: x[order], _joined(decisions))
-        seen = self.show(real.state, len(order), False)[0]
+                if time in (8, periods) and self._differs(_joined(decisions), _joined(done)):
+                    return True
+        return False
+
+    def _differs(self, real: _Decision, done: Array) -> bool:
+        seen = self.show(real.state, len(done), False)[0]
         same = jax.tree.map(lambda a, b: np.allclose(a, b, 1e-6, 1e-9), seen, real.observations)
-        actions = self.carry_out(real.state, len(order), real.actions)
-        return not (jax.tree.all(same) and (actions == np.concatenate(done)[order]).all())
+        actions = self.carry_out(real.state, len(done), real.actions)
+        return not (jax.tree.all(same) and (actions == done).all())

@@ -10,8 +10,9 @@ from perishgym.errors import InputError, NotSolvableError
 from perishgym.families.lead_time import LEAD_TIME, SHELF_LIFE
 from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index, special
+from perishgym.models.arrays import Array, Info, Namespace, State, as_index
 from perishgym.models.chance import Draw
+from perishgym.models.demand import normal_excess
 from perishgym.models.fields import COST, choice, cost, flag, listed, real, setting, source, whole
 from perishgym.models.listing import Listing
 from perishgym.models.outlook import RewardFunction
@@ -24,13 +25,6 @@ def life_cycle(periods: int, peak: float) -> tuple[float, ...]:
     """A forecast that rises to `peak` after 60% of its periods, and falls to zero."""
     u = np.arange(1, periods + 1) / periods
     return tuple((peak * (u / 0.6) ** 1.5 * (1 - u) / 0.4).tolist())
-
-
-def normal_excess(xp: Namespace, level: Array, mean: Array, deviation: Array) -> Array:
-    """E(level − X)⁺ for a normal X."""
-    z = (level - mean) / xp.maximum(deviation, 1e-9)
-    density = xp.exp(-z * z / 2) / (2 * np.pi) ** 0.5
-    return (level - mean) * special(xp).ndtr(z) + deviation * density
 
 
 def _forecast(name: str, value: Any) -> Any:

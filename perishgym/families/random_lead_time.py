@@ -36,6 +36,7 @@ class RandomLeadTime(Model):
     max_in_transit: int = setting(None, optional(_MOST_IN_TRANSIT))
 
     perishable = False
+    continuous_time = True
     widening = 1
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         f"{law}-r{rate}-h{h}-b{b}": {

@@ -14,8 +14,6 @@ from perishgym.evaluation import simulate
 from perishgym.evaluation.exact import listable
 from perishgym.evaluation.optima import remember_optimum
 from perishgym.evaluation.stored import Entry, read_entries
-from perishgym.families.lost_sales import LostSales
-from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.leaderboard.entries import (
     new_entry,
     release_compiled_code,
@@ -36,9 +34,9 @@ _MEMORY_GB = 18  # what a machine of 24 GB can solve
 
 def _learner_outside_core(model: Model) -> list[str]:
     """Where solving is slow or impossible, or a learner has a published figure to meet."""
-    if isinstance(model, RandomLeadTime):
+    if model.continuous_time:
         return ["dcl"] if model.whole_units else ["dcl", "ppo"]
-    return ["dcl"] * (isinstance(model, LostSales) and not listable(model))
+    return ["dcl"] * (not model.perishable and not listable(model))
 
 
 def jobs(model: Model, instance: str) -> list[Job]:

@@ -1,6 +1,7 @@
 """Named sets of instances."""
 
 from perishgym.errors import InputError, check_name
+from perishgym.models.identity import is_bundled
 from perishgym.models.registry import families, find_family
 
 Instance = tuple[str, str]
@@ -16,9 +17,15 @@ _CORE = {
     "Pharma-v0": ("short-peak-m2-w2-b100", "short-proportional-m3-w4-b50"),
 }
 
+_BUNDLED = [name for name, family in families().items() if is_bundled(family)]
+
 SUITES: dict[str, list[Instance]] = {
     "core": [(env, name) for env, names in _CORE.items() for name in names],
-    "all": [(env, name) for env in _CORE for name in families()[env].instances],
+    "all": [
+        (env, name)
+        for env in dict.fromkeys([*_CORE, *_BUNDLED])
+        for name in families()[env].instances
+    ],
 }
 
 

@@ -13,7 +13,7 @@ from perishgym.evaluation.exact import MOST_STATES, listable
 from perishgym.evaluation.optima import remember_optimum
 from perishgym.evaluation.stored import Entry, optimum
 from perishgym.leaderboard.entries import release_compiled_code, score
-from perishgym.leaderboard.rows import rows_for
+from perishgym.leaderboard.rows import Row, rows_for
 from perishgym.leaderboard.submissions import SuiteResult, standing, summary, unpack
 from perishgym.models.base import Model
 from perishgym.models.registry import build
@@ -58,7 +58,8 @@ def _implausible(entries: list[Entry]) -> Iterator[Check]:
     known = {each: (model.fingerprint, optimum(model)) for each, model in models.items()}
     for entry in entries:
         fingerprint, optimal = known[entry["env"], entry["instance"]]
-        problems = _above_optimum(entry, optima.get(fingerprint) if optimal is None else optimal)
+        optimal = optima.get(fingerprint) if optimal is None else optimal
+        problems = _above_optimum(entry, optimal)
         if entry["hash"] != fingerprint:
             problems.append("it was computed for other parameters")
         simulated = "interval" in entry and entry["agent"] != "optimal"
@@ -114,18 +115,17 @@ def verify_entries(
         large = [each for each, count in states.items() if count > MOST_STATES]
         slow = {each for each in large if not listable(build(*each))}
         instances = [each for each in instances if each not in slow] or instances
-    faulty = list(_implausible(entries))
-    yield from faulty
-    subjects, checked = {check.subject for check in faulty}, bool(faulty)
+    faults = dict(_implausible(entries))
+    checked = bool(faults)
     for env, instance in random.Random(seed).sample(instances, min(sample, len(instances))):
         model = build(env, instance)
         for entry in entries:
             trained = entry["agent"] in AGENTS and AGENTS[entry["agent"]].kind == "learner"
             subject = f"{env} {instance} {entry['agent']}"
-            here = (entry["env"], entry["instance"]) == (env, instance)
-            if here and (learners or not trained) and subject not in subjects:
+            if (entry["env"], entry["instance"]) == (env, instance) and (learners or not trained):
                 checked = True
-                yield Check(subject, _problems(model, entry))
+                yield Check(subject, faults.pop(subject, []) + _problems(model, entry))
+    yield from map(Check._make, faults.items())
     if not checked:
         yield Check("nothing", ["no entry matches, or only a learner's, which needs --learners"])
 
@@ -160,8 +160,19 @@ def _rescored(model: Model, claimed: Entry) -> list[str]:
     return problems + _compare_method(claimed, report) + _compare_kpis(claimed, report.kpis)
 
 
+def _board_of(result: SuiteResult) -> list[Row]:
+    """Today's, unless every rank in the file counts as the board did before learners joined it."""
+    today = rows_for([(row["env"], row["instance"]) for row in result.results])
+    earlier = [
+        row | {"agents": [a for a in row["agents"] if AGENTS[a["name"]].kind != "learner"]}
+        for row in today
+    ]
+    sizes = [claimed.get("ranked") for claimed in result.results]
+    return earlier if sizes == [len(row["agents"]) + 1 for row in earlier] else today
+
+
 def verify_result(result: SuiteResult) -> Iterator[Check]:
-    rows, gaps = rows_for([(row["env"], row["instance"]) for row in result.results]), []
+    rows, gaps = _board_of(result), []
     for claimed, row in zip(result.results, rows, strict=True):
         problems = _rescored(build(row["env"], row["instance"]), claimed)
         found = standing(row, claimed["value"])

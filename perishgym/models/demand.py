@@ -183,3 +183,10 @@ def leftover_matrix(xp: Namespace, probabilities: Array, most: int) -> Array:
     padded = xp.pad(probabilities, [(0, 0)] * (probabilities.ndim - 1) + [(0, most)])
     some = xp.where(taken >= 0, padded[..., taken], 0)
     return xp.concatenate([1 - some.sum(-1, keepdims=True), some], -1)
+
+
+def normal_excess(xp: Namespace, level: Array, mean: Array, deviation: Array) -> Array:
+    """E(level − X)⁺ for a normal X."""
+    z = (level - mean) / xp.maximum(deviation, 1e-9)
+    density = xp.exp(-z * z / 2) / (2 * np.pi) ** 0.5
+    return (level - mean) * special(xp).ndtr(z) + deviation * density

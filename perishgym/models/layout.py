@@ -5,6 +5,8 @@ from typing import Any
 
 from perishgym.models.arrays import Array, Namespace, State, as_index
 
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+
 
 class Layout:
     action_sizes: Any

@@ -45,6 +45,15 @@ class Outlook:
 
         return expected
 
+    @property
+    def knows_demand(self: Any) -> bool:
+        """Whether `mean_demand` has an answer, as the heuristics that forecast need."""
+        if type(self).mean_demand is not Outlook.mean_demand:
+            return True
+        law = self.chances.get("demand")
+        fits = law is not None and np.shape(law)[:-1] in ((), (1,), (self.periods,))
+        return fits and len(self.action_sizes) == 1
+
     def mean_demand(self: Any, xp: Namespace) -> Array:
         """`[period, product]`: the mean demand."""
         means = demand.mean(xp, self.chances["demand"]).reshape(-1, 1)

@@ -1,6 +1,8 @@
 """Whether a problem fits, decided before anything is allocated."""
 
+import os
 from decimal import Decimal
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -13,7 +15,6 @@ from perishgym.solvers.backups import backup_for
 _GIGABYTE = 10**9
 _RUNTIME = 400_000_000  # Python, JAX and the compiler
 _MOST_STATES = 2**31 - 1  # ranks are int32
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def estimate(model: Model, brute_force: bool = False) -> int:
@@ -22,15 +23,32 @@ def estimate(model: Model, brute_force: bool = False) -> int:
     return _RUNTIME + 8 * backup_for(model, brute_force).working_numbers(model) + policies
 
 
+def _cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """Those of this process's control groups and their parents, in versions 1 and 2. SLURM puts
+    a job's limit on a parent of the task's group."""
+    own, files = root / "proc/self/cgroup", []
+    lines = own.read_text().splitlines() if own.exists() else []
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if not controllers or "memory" in controllers.split(","):
+            name = "memory/{}/memory.limit_in_bytes" if controllers else "{}/memory.max"
+            path = Path(group.lstrip("/"))
+            files += [root / "sys/fs/cgroup" / name.format(p) for p in (path, *path.parents)]
+    limits = (file.read_text().strip() for file in files if os.access(file, os.R_OK))
+    return [int(limit) for limit in limits if limit.isdigit()]
+
+
+@cache
+def host_bytes() -> int:
+    """80% of what this process may use of the host's memory."""
+    return int(0.8 * min([psutil.virtual_memory().total, *_cgroup_limits()]))
+
+
 def available() -> int:
     """The bytes that a solve may use: 80% of the devices' memory."""
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return int(0.8 * stats["bytes_limit"]) * jax.device_count()
-    host = psutil.virtual_memory().total
-    if _CGROUP_LIMIT.exists() and (limit := _CGROUP_LIMIT.read_text().strip()).isdigit():
-        host = min(host, int(limit))
-    return int(0.8 * host)  # every process builds the index tables whole
+    return host_bytes()
 
 
 def _shown(number: Decimal) -> str:
@@ -39,7 +57,8 @@ def _shown(number: Decimal) -> str:
 
 def check_fits(model: Model, brute_force: bool = False, limit_gb: float | None = None) -> None:
     needed, size = estimate(model, brute_force), model.listing().size
-    limit = available() if limit_gb is None else int(limit_gb * _GIGABYTE)
+    # Every process builds the index tables whole on its host, however large the devices are.
+    limit = min(available(), host_bytes()) if limit_gb is None else int(limit_gb * _GIGABYTE)
     if needed <= limit and size <= _MOST_STATES:
         return
     smaller = [name for name in ("max_position", "max_order") if name in model.parameters]

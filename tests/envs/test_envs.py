@@ -18,7 +18,7 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 from scipy import stats
 
 import perishgym
-from perishgym.models.registry import build
+from perishgym.models.registry import build, find_family, in_effect
 
 INFO = {"demand", "sales", "shortage", "waste", "holding", "order", "received", "revenue"}
 INFO |= {f"{part}_cost" for part in ("order", "fixed", "holding", "shortage", "waste")}
@@ -230,7 +230,7 @@ def test_no_option_is_ignored(name, keywords):
     }
 
     def outcome(parameters):
-        env, trace = make(name, **parameters), []
+        env, trace = make(name, **in_effect(find_family(name), parameters)), []
         env.action_space.seed(0)
         for seed in range(120):
             env.reset(seed=seed)

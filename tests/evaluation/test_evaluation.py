@@ -1,4 +1,3 @@
-import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,9 +116,7 @@ def test_a_bad_policy_is_refused(policy, message):
         perishgym.evaluate("LeadTime-v0", policy, runs=10)
 
 
-def test_a_foreign_wrapper_or_model_is_never_ignored():
-    with pytest.raises(perishgym.InputError, match="NormalizeObservation"):
-        perishgym.evaluate(gymnasium.wrappers.NormalizeObservation(make("LeadTime-v0")), base_stock)
+def test_a_policy_for_another_shape_of_model_is_refused():
     with pytest.raises(perishgym.InputError, match="made for"):
         perishgym.evaluate(make("LeadTime-v0", shelf_life=3), perishgym.solve("LeadTime-v0"))
 

@@ -224,3 +224,40 @@ def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
     assert (everything, filtered, charted, images, largest) == (365, 35, True, 0, "1,771,561")
     assert NASTY in detail
     assert "perishgym solve LeadTime-v0 --instance m2-exp1" in detail
+
+
+@pytest.mark.parametrize(
+    ("whole", "row", "message"),
+    [
+        ({"rank": 1}, {}, "summary: rank is stored as 1"),
+        ({"ranked": 99}, {}, "summary: ranked is stored as 99"),
+        ({"worst_gap_percent": 2}, {}, "worst_gap_percent is stored as 2"),
+        ({}, {"rank": 1}, "m2-exp1: rank is stored as 1"),
+        ({}, {"gap_percent": 0.95}, "gap_percent is stored as 0.95"),
+        ({}, {"method": "simulated"}, "method is stored as simulated"),
+        ({}, {"interval": [-1619, -1618]}, "interval is stored as"),
+        ({}, {"hash": "0"}, "other parameters"),
+        ({}, {"policy": None}, "not checked"),
+        ({}, {"policy": None, "value": -1600}, "above the optimum"),
+    ],
+)
+def test_verify_works_out_every_claim_of_a_result(cli, tmp_path, whole, row, message):
+    document = json.loads((FIXTURES / "v1-result.json").read_text()) | whole
+    document["results"][0] |= row
+    (tmp_path / "r.json").write_text(json.dumps(document))
+    assert message in cli("leaderboard", "verify", "r.json", status=1)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({}, "nothing: no entry matches"),
+        ({"value": -1600}, "above the optimum"),
+        ({"hash": "0"}, "other parameters"),
+        ({"method": "simulated"}, "method is stored as simulated"),
+    ],
+)
+def test_verify_fails_on_an_entry_that_it_does_not_recompute(cli, tmp_path, change, message):
+    entry = next(e for e in read_entries(RESULTS) if e["agent"] == "ppo")
+    (tmp_path / "r.jsonl").write_text('{"format_version": 1}\n' + json.dumps(entry | change))
+    assert message in cli("leaderboard", "verify", "r.jsonl", status=1)

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from helpers import every_family, large, make, optional_file
+from helpers import RANDOM_PARAMETERS, every_family, large, make, optional_file
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -104,50 +104,11 @@ def assert_backups_agree(model):
             np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
-COST, LIFE, ORDER = st.floats(0, 9), st.integers(1, 3), st.integers(1, 4)
-LIMIT, SHARE = st.none() | st.integers(1, 7), st.floats(0, 1)
-LAW = st.lists(st.integers(0, 5), max_size=8).map(lambda w: [x / (sum(w) + 1) for x in [*w, 1]])
-SHELF = {
-    "shelf_life": LIFE,
-    "lead_time": st.integers(0, 2),
-    "max_order": ORDER,
-    "max_position": LIMIT,
-}
-SHELF |= dict.fromkeys(("order_cost", "fixed_cost", "holding_cost", "waste_cost", "price"), COST)
-LEAD_TIME = SHELF | {"issuing": st.sampled_from(["fifo", "lifo"]), "demand": LAW}
-LEAD_TIME |= {"weekday_demand": st.none() | st.lists(LAW, min_size=7, max_size=7)}
-RANDOM_PARAMETERS = {
-    "LeadTime-v0": LEAD_TIME,
-    "YieldLoss-v0": LEAD_TIME | {"lead_time": st.integers(1, 3), "yield_rate": SHARE},
-    "MixedIssuing-v0": SHELF
-    | {"fifo_share": st.sampled_from([0.3, 0, 1, 0.5]), "demand_mean": st.floats(0.5, 2)}
-    | {"demand_cvr": st.floats(1, 1.3)},
-    "Substitution-v0": {
-        "shelf_life": LIFE,
-        "max_order": st.tuples(st.integers(1, 2), st.integers(1, 2)),
-        "demand_mean": st.tuples(st.floats(0, 1), st.floats(0, 1)),
-        "substitution_rate": SHARE,
-        "price": st.tuples(COST, COST),
-        "order_cost": st.tuples(COST, COST),
-    },
-    "Platelet-v0": {"max_order": ORDER, "max_position": LIMIT, "max_demand": st.integers(1, 7)}
-    | {"order_cost": COST, "slopes": st.tuples(st.floats(-1, 1), st.floats(-1, 1))}
-    | {"life_probabilities": st.sampled_from([None, None, [1], [0, 0, 1], [0.2, 0, 0.3, 0.5]])},
-    "LostSales-v0": {"lead_time": st.integers(0, 4), "demand": LAW, "max_position": LIMIT}
-    | {"max_order": st.none() | ORDER, "shortage_cost": COST},
-    "RandomLeadTime-v0": {"demand_rate": st.floats(0.2, 2), "max_order": ORDER}
-    | {"max_in_transit": st.integers(1, 9), "backorder_cost": COST},
-    "Pharma-v0": {"shelf_life": LIFE, "lead_time": st.integers(0, 2), "whole_units": st.just(True)}
-    | {"forecast": st.lists(st.floats(0, 4), min_size=1, max_size=5), "max_yield_loss": SHARE}
-    | {"batch_size": st.integers(1, 2), "max_batches": st.integers(1, 2)},
-}
-
-
 @pytest.mark.parametrize("name", RANDOM_PARAMETERS)
 @settings(max_examples=6)
 @given(data=st.data())
 def test_each_fast_backup_equals_brute_force(name, data):
-    assert_backups_agree(build(name, **data.draw(st.fixed_dictionaries(RANDOM_PARAMETERS[name]))))
+    assert_backups_agree(build(name, **data.draw(RANDOM_PARAMETERS[name])))
 
 
 @pytest.mark.parametrize(

@@ -140,6 +140,7 @@ def test_the_stable_baselines_adapter(name, keywords, monkeypatch):
     observation, _, done, infos = batch.step_wait()
     assert done.all()
     assert infos[0]["TimeLimit.truncated"]
+    assert np.max(infos[2]["order"]) == 3 * batch.envs.unwrapped.model.batch_size
     assert any(
         (info["terminal_observation"] != row).any()
         for info, row in zip(infos, observation, strict=True)

@@ -16,7 +16,7 @@ def backup_for(model: Model, brute_force: bool = False) -> type[Backup]:
     if brute_force or not model.built_in:
         return BruteForceBackup
     match model:
-        case ShelfModel():
+        case ShelfModel() if type(model).step is ShelfModel.step:
             return PipelineBackup if model.lead_time else InstantBackup
         case Substitution():
             return SubstitutionBackup
