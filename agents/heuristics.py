@@ -16,7 +16,7 @@ from perishgym.models import fields
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.policy import Policy, Rule
-from perishgym.system.progress import Advance, show_progress
+from perishgym.system.progress import show_progress
 
 
 def _unit(model: Model) -> float:
@@ -71,13 +71,12 @@ class Heuristic:
     rule: Rule
     axes: Callable[[Model], list[Axis]]
 
-    def _start_points(self, model: Model, size: int, seed: int, advance: Advance) -> list[Array]:
+    def _start_points(self, model: Model, size: int, search: Callable[..., Search]) -> list[Array]:
         """The best special case of a rule with many parameters."""
         if self.rule is rules.reorder_point and size > 2:
-            pair = Search(model, self.rule, _pairs(model, 1), seed, advance).best(list)
-            return [np.repeat(pair, _days(model))]
+            return [np.repeat(search(self.rule, _pairs(model, 1)).best(list), _days(model))]
         if self.rule in (rules.bsp_low_ew, rules.reorder_point, rules.capped_base_stock):
-            (level,) = Search(model, rules.base_stock, _levels(model), seed, advance).on_grid()
+            (level,) = search(rules.base_stock, _levels(model)).on_grid()
             if self.rule is rules.bsp_low_ew:
                 return [np.array([level * k // 4, level, level * 2 // 3]) for k in (1, 2, 3, 4)]
             if self.rule is rules.capped_base_stock:
@@ -89,6 +88,7 @@ class Heuristic:
         """Tune the rule; or, if all its parameters are `given`, just build it."""
         axes, longest = self.axes(model), 0 if model.terminates else 100_000
         warmup = fields.whole(0, longest)("warmup", given.pop("warmup", 0))
+        runs = fields.optional(fields.whole(64, 10**6))("runs", given.pop("runs", None))
         if self.rule is rules.reorder_point:
             one_pair_given = np.ndim(given.get("level", [])) == 0
             weekly = fields.flag("per_weekday", given.pop("per_weekday", not one_pair_given))
@@ -98,9 +98,9 @@ class Heuristic:
             theta = _given_theta(name, names, given)
         else:
             with show_progress(f"Tuning {name}", progress) as advance:
-                search = Search(model, self.rule, axes, seed, advance, warmup)
-                hints = partial(self._start_points, model, len(axes), seed, advance)
-                theta = search.theta(search.best(hints))
+                search = partial(Search, model, seed=seed, advance=advance, runs=runs)
+                own = search(self.rule, axes, warmup=warmup)
+                theta = own.theta(own.best(partial(self._start_points, model, len(axes), search)))
         plain = [int(x) if x.is_integer() else x for x in theta.tolist()]
         grouped = {n: [x for x, m in zip(plain, names, strict=True) if m == n] for n in names}
         parameters = {n: values if len(values) > 1 else values[0] for n, values in grouped.items()}

@@ -27,6 +27,7 @@ from perishgym.system.progress import Advance
 _SMALL_GRID = 1000
 _SMALL_MODEL = 40_000  # states
 _TRIALS = 64
+_MOST_SAMPLED = 6  # parameters
 _FINALISTS = 3
 
 Objective = Callable[[Array], Array]
@@ -53,13 +54,14 @@ class Search:
         seed: int,
         advance: Advance,
         warmup: int = 0,
+        runs: int | None = None,
     ):
         """With a `warmup`, the aim is the return after it, in place of the value from the start."""
         self.warmup = warmup
         self.model, self.rule, self.axes, self.seed, self.advance = model, rule, axes, seed, advance
         self.traced = traceable(model)
         # Long states and horizons make a run dear, but also make its result less noisy.
-        self.most_runs = 4096 if model.whole_units and not model.terminates else 1024
+        self.most_runs = runs or (4096 if model.whole_units and not model.terminates else 1024)
         self.keys = run_keys(np.random.default_rng([seed, 1]), self.most_runs)
         is_small = not model.terminates and listable(model, _SMALL_MODEL // model.periods)
         self.bellman = Bellman(model) if is_small and not (model.widened() or warmup) else None
@@ -177,7 +179,9 @@ class Search:
         """The best point, in steps. `hints` gives further places to start a local search from."""
         if math.prod(axis.high - axis.low + 1 for axis in self.axes) <= _SMALL_GRID:
             return self.on_grid()
-        point = self.race(np.array([*hints(), self.sample()]))
+        # Among many parameters, so few trials never beat a tuned special case.
+        sampled = [self.sample()] if len(self.axes) <= _MOST_SAMPLED else []
+        point = self.race(np.array([*hints(), *sampled] or [self.sample()]))
         point = self.climb(point, self.simulated(self.most_runs // 32))
         small = self.bellman and self.bellman.size * self.model.periods <= _SMALL_MODEL // 10
         return self.climb(point, self.exact if small else self.simulated(self.most_runs // 4))

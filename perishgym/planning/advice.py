@@ -78,10 +78,9 @@ def advice_for(season: Season, state: Any) -> Advice:
         for day in known.index[known.isna().all(axis=1)][:1]
         if routine.reading["known"]
     ]
-    dates = (str(season.days[day].date()) for day in (today, today + lead))
-    return Advice(
-        int(amount) if amount.is_integer() else amount, *dates, mean, (low, high), why, warnings
-    )
+    date, due = (str(season.days[day].date()) for day in (today, today + lead))
+    order = int(amount) if amount.is_integer() else amount
+    return Advice(order, date, due, mean, (low, high), why, warnings)
 
 
 def advise(

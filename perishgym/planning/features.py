@@ -4,6 +4,7 @@ Each feature has a prior deviation: how far it is expected to move the logarithm
 """
 
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -42,15 +43,24 @@ def public_holidays(region: str, days: pd.DatetimeIndex, period: str) -> Array:
     check_name("country of --holidays", country, supported)
     part = part and check_name(f"region of {country}", part, map(str.upper, supported[country]))
     years = range(days[0].year, days[-1].year + 2)
-    part = next((each for each in supported[country] if each.upper() == part), None)
+    spelled = next((each for each in supported[country] if each.upper() == part), None)
     with warnings.catch_warnings(action="ignore"):  # about years that it only estimates
-        found = holidays.country_holidays(country, subdiv=part, years=years)
+        found = holidays.country_holidays(country, subdiv=spelled, years=years)
     dates = pd.DatetimeIndex(list(found))
     return labels(dates, period, days[0]).value_counts().reindex(days, fill_value=0).to_numpy(float)
 
 
 def _shifted(column: Array, days: int) -> Array:
     return pd.Series(column).shift(days, fill_value=0).to_numpy()
+
+
+def _anniversaries(days: pd.DatetimeIndex, event: Array) -> Iterator[Array]:
+    """A column for each date, and each distance from Easter, that the event always falls on. A shop
+    may close on one holiday and be busy on another."""
+    easter = {year: pd.Timestamp(year, 1, 1) + pd.offsets.Easter() for year in set(days.year)}
+    for key in (days.month * 100 + days.day, (days - days.year.map(easter)).days):
+        years = pd.Series(event).groupby(key).agg(["min", "size"])
+        yield from (key == each for each in years.index[(years["min"] > 0) & (years["size"] > 1)])
 
 
 def features(days: pd.DatetimeIndex, known: pd.DataFrame, daily: bool, settled: int) -> Features:
@@ -81,5 +91,7 @@ def features(days: pd.DatetimeIndex, known: pd.DataFrame, daily: bool, settled: 
         parts += [(event, 0.5), *((_shifted(event, k) * (1 - event), 0.15) for k in (-1, 1))]
         if daily:
             parts += [(event * weekday, 0.4 if rare else 0.07) for weekday in weekdays]
+        if rare:
+            parts += [(column, 0.5) for column in _anniversaries(days, event)]
     columns, deviations = zip(*[(weekday, 0.5) for weekday in weekdays], *parts, strict=True)
     return Features(np.array(columns, float).T, np.array(deviations))

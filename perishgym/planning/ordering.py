@@ -18,6 +18,9 @@ from perishgym.models.arrays import Array, Info
 from perishgym.planning.terms import Terms
 
 _LEVELS = 4000  # the most order sizes that are told apart
+# A unit that outlasts the next delivery makes that one smaller, and so spares some of its waste.
+# This share is what remains, judged by exact optima.
+_OWN_WASTE = 0.7
 
 
 @dataclass(frozen=True)
@@ -76,14 +79,15 @@ class Shop:
         wanted[..., 1:] += expired
         return np.maximum(wanted - expiring[..., -1:], 0)
 
-    def _surplus_costs(self, mean: float) -> Array:
+    def _surplus_costs(self, mean: float, outlasts: bool) -> Array:
         """`[j]`: what a unit costs if it is still there after its j-th day."""
         terms = self.terms
         expires = (
             np.eye(terms.shelf_life)[-1] if self.life is None else self._shares(np.array(mean))
         )
         held = 1 - expires.cumsum() + (self.life is not None) * expires
-        return terms.holding_cost * held + (terms.waste_cost + terms.order_cost) * expires
+        wasted = (terms.waste_cost + terms.order_cost) * (_OWN_WASTE if outlasts else 1)
+        return terms.holding_cost * held + wasted * expires
 
     def _quantile(self, values: Array, weights: Array, level: float) -> Array:
         """The least whole number of steps at which the weights of the `[candidate, path, j]` values
@@ -101,7 +105,8 @@ class Shop:
         to each later delivery, and `caution` scales each candidate's cost of a surplus."""
         terms, days = self.terms, np.arange(self.terms.shelf_life)
         margin = max(terms.shortage_cost - terms.order_cost, 0)
-        surplus = caution[:, None] * self._surplus_costs(paths[..., 0].mean())
+        outlasts = covers[0] < terms.shelf_life and not terms.fixed_cost
+        surplus = caution[:, None] * self._surplus_costs(paths[..., 0].mean(), outlasts)
         best, least, waiting = np.zeros(len(state)), np.full(len(state), np.inf), None
         for cover in covers:
             if waiting is None or terms.issuing == "lifo":

@@ -1,7 +1,6 @@
 """The exact order table of the fitted model, beside simple rules that are tuned on that model."""
 
 import copy
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,10 @@ from perishgym.planning.modelling import UNIT_COSTS, make_model, smallest_pack
 from perishgym.planning.orders import order_units, pack_size
 from perishgym.planning.terms import Terms
 from perishgym.policy import Policy
-from perishgym.solvers.devices import cores
 
 RULES = ("base-stock", "s-S", "waste-aware", "planner")
 _WARMUP_DAYS = 14
+_TUNING_RUNS = 256  # each is about as long as a whole backtest
 
 
 def replay(policy: Policy, demand: pd.Series, seed: int) -> pd.DataFrame:
@@ -50,11 +49,8 @@ def table_policies(fitted: Fit, terms: Terms, packs_of: int | None, seed: int) -
         else smallest_pack(fitted.demand, terms)
     )
     model = make_model(fitted.demand, fitted.life, terms, pack)
-    # Each spends most of its time in the compiler, which lets other threads run.
-    with ThreadPoolExecutor(cores()) as pool:
-        names = ("optimal", *RULES)
-        made = pool.map(lambda name: train(model, name, seed=seed, progress=False), names)
-        policies = dict(zip(names, made, strict=True))
+    policies = {"optimal": train(model, "optimal")}
+    policies |= {name: train(model, name, seed=seed, runs=_TUNING_RUNS) for name in RULES}
     for policy in policies.values():
         policy.notes["pack_size"] = pack if unit == 1 else round(pack * unit, 9)
         policy.notes |= {"fractional": True} if (fitted.history.demand % 1 > 0).any() else {}

@@ -213,7 +213,7 @@ class _Source:
             )
         found, period = calendars.spacing(totals.index), options["period"] or "day"
         calendars.check_spacing(self.sheet.name, found, options["period"])
-        given, closed = found if period != "day" else "day", ()
+        given, closed = found if period != "day" else "day", tuple[int, ...]()
         if given == "day":
             closed = calendars.closed_weekdays(totals.index)
         else:
