@@ -48,6 +48,10 @@ lint: $(INSTALLED)
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p perishgym
 	cd build/typed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
 
+site: $(INSTALLED)
+	$(BIN)/python docs/generate.py
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+
 .peers/installed:
 	$(PYTHON) -m venv .peers
 	.peers/bin/pip install --quiet mdpax==0.2.2 'dynaplex[gym]==1.14.*'

@@ -1,4 +1,4 @@
-"""Trains the learners on their target instances, and writes the tables of docs/agents.md.
+"""Trains the learners on a few instances, and writes the tables of docs/agents.md.
 
 Results are kept in learners.jsonl, so a run resumes; delete the file to measure again. Runs that
 the leaderboard holds are taken from there. Name some sections to run only those.
@@ -22,22 +22,18 @@ from perishgym.models.registry import build
 
 KEPT = ROOT / "benchmarks" / "learners.jsonl"
 AUTHORS_PERIODS = 100  # the length of their simulations
-TARGETS = [
-    *(("ppo", case, "0.5%") for case in ("LeadTime m2-exp1", "LeadTime m3-exp6")),
-    *(("ppo", case, "0.5%") for case in ("YieldLoss m3-l2-y90", "Substitution m2-exp1")),
-    *(("ppo", case, "1%") for case in ("Platelet m3-exp2", "MixedIssuing m3-l1-cvr1.5-f0.5")),
-    ("ppo", "LostSales poisson-p9-l3", "1%"),
-    ("ppo-pil", "Pharma short-peak-m2-w2-b100", "2%"),
-    (
-        "ppo-pil",
-        "Pharma long-y10-b100",
-        "above order-up-to, {order-up-to:.0f}, and projected-inventory, {projected-inventory:.0f}",
-    ),
-    *(("dcl", f"LostSales {case}", "0.1%") for case in ("poisson-p9-l3", "geometric-p19-l3")),
-    *(("dcl", f"MixedIssuing {case}", "0.1%") for case in ("m3-l1-cvr1.5-f0.5", "m4-l1-cvr1.5-f1")),
-    ("dcl", "RandomLeadTime exponential-r5-h1-b1", "0.5%"),
-    ("dcl", "LostSales poisson-p9-l8", "above -7.55"),
-]
+SEEDED = {
+    "ppo": [
+        *("LeadTime m2-exp1", "LeadTime m3-exp6", "YieldLoss m3-l2-y90", "Substitution m2-exp1"),
+        *("Platelet m3-exp2", "MixedIssuing m3-l1-cvr1.5-f0.5", "LostSales poisson-p9-l3"),
+    ],
+    "ppo-pil": ["Pharma short-peak-m2-w2-b100", "Pharma long-y10-b100"],
+    "dcl": [
+        *("LostSales poisson-p9-l3", "LostSales geometric-p19-l3"),
+        *("MixedIssuing m3-l1-cvr1.5-f0.5", "MixedIssuing m4-l1-cvr1.5-f1"),
+        *("RandomLeadTime exponential-r5-h1-b1", "LostSales poisson-p9-l8"),
+    ],
+}
 NEIGHBOURS = {
     "ppo": [
         *("LeadTime m3-exp5", "LeadTime ortega-m3", "YieldLoss m2-l2-y70", "Substitution p4"),
@@ -80,9 +76,9 @@ def result(case, agent, seed, **options):
     return entry | {"gap": gap_percent(entry["value"], board(case)["optimal"])}
 
 
-def targets():
+def seeds():
     rows = []
-    for agent, case, aim in TARGETS:
+    for agent, case in ((agent, case) for agent, cases in SEEDED.items() for case in cases):
         runs = [result(case, agent, seed) for seed in range(3)]
         shown = [
             value_text(r["value"], r["interval"]) if "interval" in r else percent_text(r["gap"], 3)
@@ -90,9 +86,8 @@ def targets():
         ]
         middle = runs.index(sorted(runs, key=lambda run: run["value"])[1])
         seconds = f"{median(run['cpu_seconds'] for run in runs):.0f}"
-        aim = aim.format_map({a["name"]: a["value"] for a in board(case)["agents"]})
-        rows.append([agent, case, shown[middle], ", ".join(shown), aim, seconds])
-    return Table(["agent", "instance", "median", "each seed", "aim", "CPU seconds"], rows)
+        rows.append([agent, case, shown[middle], ", ".join(shown), seconds])
+    return Table(["agent", "instance", "median", "each seed", "CPU seconds"], rows)
 
 
 def neighbours():
@@ -111,7 +106,7 @@ def rewards():
     def gap(case, **options):
         return percent_text(result(case, "ppo", 0, **options)["gap"])
 
-    cases = [case for agent, case, _ in TARGETS if agent == "ppo"]
+    cases = SEEDED["ppo"]
     rows = [[case, gap(case), gap(case, expected_rewards=False)] for case in cases]
     return Table(["instance", "expected rewards", "sampled rewards"], rows)
 
@@ -165,7 +160,7 @@ def authors(path):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (targets, neighbours, rewards, adp)}
+    sections = {section.__name__: section for section in (seeds, neighbours, rewards, adp)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=" ".join(sections))
     parser.add_argument(

@@ -40,51 +40,44 @@ def solved(family, instance):
     return ours("solve", f"{family}-v0", {"instance": instance})
 
 
-def solving(family, instance, name, function, target):
+def solving(family, instance, name, function):
     mine, theirs = solved(family, instance)["seconds"], peer(function)
     work = f"solve {family} {instance}"
-    return [work, f"{mine:.2f} s", name, f"{theirs:.1f} s", theirs / mine, target]
+    return [work, f"{mine:.2f} s", name, f"{theirs:.1f} s", theirs / mine]
 
 
 def ratios(rows):
-    rows = [
-        [*row[:4], f"{row[4]:.3g}", row[5], "met" if row[4] >= row[5] else "missed"] for row in rows
-    ]
-    return Table(["work", "perishgym", "peer", "its figure", "times as fast", "aim", ""], rows)
+    rows = [[*row[:4], f"{row[4]:.3g}"] for row in rows]
+    return Table(["work", "perishgym", "peer", "its figure", "times as fast"], rows)
 
 
 def mdpax():
-    lead_time = solving("LeadTime", "m4-exp6", "mdpax 0.2.2", "mdpax_lead_time", 100)
+    lead_time = solving("LeadTime", "m4-exp6", "mdpax 0.2.2", "mdpax_lead_time")
     return ratios(
-        [lead_time, solving("Substitution", "m2-exp1", "mdpax 0.2.2", "mdpax_substitution", 50)]
+        [lead_time, solving("Substitution", "m2-exp1", "mdpax 0.2.2", "mdpax_substitution")]
     )
 
 
 def peers():
-    rows = [
-        solving("LostSales", "poisson-p4-l6", "dynaplex 1.14 ExactSolver", "dynaplex_solve", 20)
-    ]
-    for work, mine, name, theirs, target in [
+    rows = [solving("LostSales", "poisson-p4-l6", "dynaplex 1.14 ExactSolver", "dynaplex_solve")]
+    for work, mine, name, theirs in [
         (
             "base-stock rollouts, LostSales poisson-p9-l4, 4,096 runs",
             ours("rollouts", "LostSales-v0", "poisson-p9-l4", 28, 4224),
             "dynaplex PolicyComparer",
             peer("dynaplex_rollouts"),
-            5,
         ),
         (
             "make_vec, the same, 4,096 environments",
             ours("vector"),
             "dynaplex VectorEnv",
             peer("dynaplex_vector"),
-            2,
         ),
         (
             "gymnasium.make, LeadTime",
             ours("single", "perishgym/LeadTime-v0"),
             "CartPole-v1",
             ours("single", "CartPole-v1"),
-            0.25,
         ),
     ]:
         rows.append(
@@ -94,7 +87,6 @@ def peers():
                 name,
                 f"{theirs / 1e6:.3g}M steps/s",
                 mine / theirs,
-                target,
             ]
         )
     return ratios(rows)

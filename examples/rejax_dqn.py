@@ -8,8 +8,8 @@ from perishgym.wrappers import FiveValueStep, FlattenAction, NormalizeObservatio
 
 plain, params = perishgym.make("Substitution-v0", demand_mean=(2, 2), max_order=(4, 4))
 env = FiveValueStep(FlattenAction(NormalizeObservation(plain)))
-settings = {"gamma": 0.9, "learning_rate": 1e-3, "num_envs": 16, "target_update_freq": 200}
-algorithm = DQN.create(env=env, total_timesteps=65_536, eval_freq=65_536, **settings)
+settings = {"gamma": 0.9, "learning_rate": 5e-4, "num_envs": 16, "target_update_freq": 1000}
+algorithm = DQN.create(env=env, total_timesteps=262_144, eval_freq=262_144, **settings)
 state, _ = jax.jit(algorithm.train)(jax.random.key(0))
 
 

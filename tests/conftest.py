@@ -1,6 +1,7 @@
 import json
 import os
 import sys
+from importlib.metadata import version
 
 import pytest
 from helpers import ROOT
@@ -10,7 +11,15 @@ from perishgym.cli import main
 
 # Most of the suite's time is XLA compiling. Workers and subprocesses share what is compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / "build" / "compiled"))
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
+
+CORES = sorted(getattr(os, "sched_getaffinity", lambda pid: [])(0))
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    # This halves the time of compiling. Runs without workers keep the settings that users have.
+    older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + older)
+    if CORES:  # XLA's threads spin while they wait, so each worker keeps to a core of its own
+        os.sched_setaffinity(0, [CORES[int(worker.removeprefix("gw")) % len(CORES)]])
 
 settings.register_profile(
     "seeded",
@@ -37,6 +46,17 @@ def cli(capsys, tmp_path, monkeypatch):
         return out + err if status else json.loads(out) if "--json" in words else out
 
     return run
+
+
+@pytest.fixture
+def all_cores():
+    if not CORES:
+        yield
+        return
+    own = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, CORES)
+    yield
+    os.sched_setaffinity(0, own)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,6 +1,8 @@
 """The examples and the docs' code blocks run. A block after `<!-- slow -->` runs in `make
 reproduce`; one after `<!-- not run: why -->` needs something that a test cannot have."""
 
+import importlib
+import inspect
 import os
 import re
 import shutil
@@ -14,7 +16,7 @@ from helpers import ROOT, large
 from perishgym.leaderboard import SUITES
 from perishgym.models.registry import build
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 BLOCK = re.compile(r"(?:<!-- (slow|not run)[^>]*-->\n)?```(python|sh)\n(.*?)```", re.S)
 
 
@@ -75,6 +77,17 @@ def test_links_lead_somewhere():
 
 
 @pytest.mark.parametrize("name", sorted({env for env, _ in SUITES["all"]}))
-def test_a_familys_page_names_every_keyword(name):
-    page = (ROOT / "docs" / "families" / f"{name.removesuffix('-v0')}.md").read_text()
-    assert [keyword for keyword in build(name).parameters if f"`{keyword}`" not in page] == []
+def test_a_familys_docstring_has_every_section_and_keyword(name):
+    model = build(name)
+    page = inspect.getdoc(type(model))
+    assert re.findall("^## (.*)", page, re.M) == [
+        *("Order of events", "Observation", "Action", "Reward", "Parameters", "Instances", "Source")
+    ]
+    table = page.partition("## Parameters")[2]
+    assert [keyword for keyword in model.parameters if f"`{keyword}`" not in table] == []
+
+
+@pytest.mark.parametrize("suffix", ["", ".agents", ".wrappers", ".leaderboard", ".planning"])
+def test_every_public_name_has_a_docstring(suffix):
+    module = importlib.import_module(f"perishgym{suffix}")
+    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []

@@ -99,8 +99,8 @@ def _params_class(names: tuple[str, ...], ignored: tuple[str, ...]) -> Any:
 
     fields = (*names, *ignored)
     body = {"__annotations__": dict.fromkeys(fields, Any), **dict.fromkeys(fields)}
-    params = struct.dataclass(type("EnvParams", (environment.EnvParams,), body))
-    params.replace = replace
+    params: type = struct.dataclass(type("EnvParams", (environment.EnvParams,), body))
+    params.replace = replace  # type: ignore[attr-defined]
     return params
 
 

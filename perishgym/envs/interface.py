@@ -109,7 +109,7 @@ def masks_by_room(model: Model) -> Array:
 def all_choices(space: spaces.Space[Any]) -> Array:
     """Every action of a discrete space, in row-major order."""
     sizes = sizes_of(space)
-    choices = np.indices(np.atleast_1d(sizes)).reshape(np.size(sizes), -1).T
+    choices = np.indices(np.ravel(sizes).tolist()).reshape(np.size(sizes), -1).T
     return choices.reshape(-1, *np.shape(sizes)) + getattr(space, "start", 0)
 
 

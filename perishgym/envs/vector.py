@@ -122,6 +122,7 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         self._step = Prompt(partial(_step, model, self._rows, limit, self.history))
         self._masks = interface.masks_by_room(model) if interface.has_limit(model) else None
         self._carry: Any = None
+        self._keys: Any = None
 
     def action_masks(self) -> Array:
         """True for each order that no limit cuts."""

@@ -26,7 +26,7 @@ def visits(model: Model, actor: Actor) -> tuple[State, Array]:
         survival_tables(np, model.chances),
         lambda size: generator.uniform(1e-9, 1, (_RUNS, size) if size else _RUNS),
     )
-    state, seen = tuple(starts[np.arange(_RUNS) % len(starts)].T), []
+    state, seen = tuple(starts[np.arange(_RUNS) % len(starts)].T), list[tuple[State, Array]]()
     longest = max(_PERIODS, 2 * model.periods + 2 * len(state))
     while len(seen) < longest and not np.any(model.ended(state)):
         seen.append((state, answers := actor(state, _RUNS)))

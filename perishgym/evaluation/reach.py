@@ -191,8 +191,8 @@ def reached_value(
         known = np.insert(known, np.searchsorted(known, frontier.key), frontier.key)
     (reached, order), count = search.reached(), len(known)
     sources, keys, chances = map(np.concatenate, zip(*edges, strict=True))
-    places = np.argsort(order)[sources], np.searchsorted(known, keys)
-    moves = sparse.csr_array((chances, places), (count, count))
+    ends = np.argsort(order)[sources], np.searchsorted(known, keys)
+    moves = sparse.csr_array((chances, ends), (count, count))
     initial = np.bincount(np.searchsorted(known, start.key), start.chance, count)
     chain = moves, np.concatenate(rewards)[order], initial
     if model.discount < 1:

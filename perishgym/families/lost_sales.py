@@ -16,7 +16,50 @@ from perishgym.models.registry import register
 
 @register("LostSales-v0")
 class LostSales(Model):
-    """One durable product with a lead time and lost sales."""
+    """One durable product with a lead time and lost sales.
+
+    Nothing perishes, but the best order depends on every order that is still on its way.
+
+    ## Order of events
+
+    1. The order joins those in transit. With lead time 0 it arrives at once.
+    2. Demand takes from the stock. Unmet demand is lost, and holding is charged on what is left.
+    3. The oldest order joins the stock. With lead time 1 that is today's.
+
+    ## Observation
+
+    `lead_time − 1` orders in transit, newest first, then the stock on hand.
+
+    ## Action
+
+    The units to order, from 0 to `max_order`.
+
+    ## Reward
+
+    Minus the costs of holding and shortage.
+
+    ## Parameters
+
+    | keyword | default, with ρ = shortage / (shortage + holding) |
+    |---|---|
+    | `lead_time` | 2 |
+    | `demand` | Poisson(5) |
+    | `max_order` | the ρ fractile of one period's demand |
+    | `max_position` | the ρ fractile of demand over `lead_time + 1` periods |
+    | `holding_cost`, `shortage_cost` | 1, 4 |
+    | `discount` | 1 |
+
+    The optimal policy stays within both limits. A heuristic is cut to them, which can improve it.
+
+    ## Instances
+
+    `{poisson,geometric}-p{4,9,19,39}-l{1,2,3,4,6,8,10}`: demand with mean 5, shortage cost and lead
+    time.
+
+    ## Source
+
+    Zipkin (2008); Temizöz et al. (2023).
+    """
 
     lead_time: int = setting(2, LEAD_TIME)
     demand: Any = source({"name": "poisson", "mean": 5}, laws.check)

@@ -16,7 +16,57 @@ from perishgym.models.registry import register
 
 @register("MixedIssuing-v0")
 class MixedIssuing(ShelfModel):
-    """One perishable product with a FIFO and a LIFO stream of customers."""
+    """One perishable product with a FIFO and a LIFO stream of customers.
+
+    As on a supermarket's shelf, those who take the freshest unit leave older ones to expire.
+
+    ## Order of events
+
+    1. The order joins those in transit. With lead time 0 it is on sale at once.
+    2. The share `fifo_share` of demand takes the oldest units, and the rest the freshest. The two
+       streams are independent. Unmet demand is lost.
+    3. What is left of the oldest entry expires. Holding is charged on the rest.
+
+    A stream with share s has mean s·μ and variance s·μ·cvr², and follows the two-moment fit of
+    Adan, van Eenige and Resing (1995).
+
+    ## Observation
+
+    Orders in transit, newest first, then stock from freshest to oldest, as in LeadTime.
+
+    ## Action
+
+    The units to order, from 0 to `max_order`.
+
+    ## Reward
+
+    The revenue, less the costs. By default only shortage and waste cost anything.
+
+    ## Parameters
+
+    | keyword | default |
+    |---|---|
+    | `shelf_life`, `lead_time` | 3, 1 |
+    | `fifo_share` | 0.5 |
+    | `demand_mean`, `demand_cvr` | 4, 1.5 |
+    | `max_position` | a fractile of demand over `shelf_life + lead_time + 1` periods |
+    | `max_order` | `max_position` |
+    | `shortage_cost`, `waste_cost` | 100, 100 |
+    | `holding_cost`, `order_cost`, `fixed_cost`, `price` | 0 |
+    | `discount` | 1 |
+
+    That fractile is shortage / (shortage + waste). Its span follows the authors' program; their
+    text says one period less.
+
+    ## Instances
+
+    `m{3,4,5}-l{0,1,2}-cvr{1,1.5,2}-f{1,0.5,0}`: shelf life, lead time, `demand_cvr` and
+    `fifo_share`.
+
+    ## Source
+
+    Haijema and Minner (2019); the instances are those of Temizöz et al. (2023).
+    """
 
     shelf_life: int = setting(3, SHELF_LIFE)
     lead_time: int = setting(1, LEAD_TIME)

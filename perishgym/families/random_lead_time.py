@@ -25,7 +25,59 @@ _UNBOUNDED = 2**24  # float32 counts exactly up to here
 
 @register("RandomLeadTime-v0")
 class RandomLeadTime(Model):
-    """One durable product in continuous time; each ordered unit has its own lead time."""
+    """One durable product in continuous time; each ordered unit has its own lead time.
+
+    Orders cross, and demand that finds no stock waits for it.
+
+    ## Order of events
+
+    A step runs from just after one demand to just after the next.
+
+    1. Units are ordered, and each draws its own lead time.
+    2. Until the next demand, units arrive, and holding and backorder costs accrue.
+    3. A single unit is demanded. Demands are a Poisson process.
+
+    ## Observation
+
+    The net inventory and the units in transit. Under the uniform law, the time that each unit has
+    been under way follows, newest first, and zeros fill the rest. No arrival time is ever shown.
+
+    Net inventory is unbounded. `solve` and `evaluate` cut its range, and double the range until the
+    value stays put. Only the exponential law has an exact solution, since ages are continuous.
+
+    ## Action
+
+    The units to order, from 0 to `max_order`.
+
+    ## Reward
+
+    Minus the costs accrued in the step. The **value is per unit of time**: the mean reward of a
+    step times `demand_rate`.
+
+    In `info`, `shortage` is 1 if the demand has to wait, `sales` are the units handed over,
+    `holding` is scaled so that its mean is the mean stock, and `shortage_cost` is the backorder
+    cost.
+
+    ## Parameters
+
+    | keyword | default | meaning |
+    |---|---|---|
+    | `demand_rate` | 1 | |
+    | `mean_lead_time` | 2 | times `demand_rate`, this is the load |
+    | `lead_time_law` | `"exponential"` | or `"uniform"`, on 0 to twice the mean |
+    | `holding_cost`, `backorder_cost` | 1, 1 | for each unit and unit of time |
+    | `max_order` | 6 | |
+    | `max_in_transit` | load + 16√load + `max_order`; 5√load if uniform | cuts orders |
+
+    ## Instances
+
+    `{exponential,uniform}-r{1,5,10}-h1-b1`, `exponential-r10-h{3,6,9}-b1` and
+    `exponential-r10-h1-b{3,6,9}`: demand rate, holding cost and backorder cost.
+
+    ## Source
+
+    Stolyar and Wang (2022); Temizöz et al. (2023), appendix B.
+    """
 
     demand_rate: float = setting(1, real(0, 1e6, above=True))
     mean_lead_time: float = setting(2, real(0, 1e6, above=True))
@@ -74,7 +126,7 @@ class RandomLeadTime(Model):
 
     @property
     def solver_range(self) -> int:
-        return self.widening * math.ceil(12 + 6 * self.load**0.5)
+        return self.widening * math.ceil(12 + 6 * math.sqrt(self.load))
 
     @property
     def highs(self) -> tuple[float, ...]:

@@ -27,6 +27,7 @@ SUITES: dict[str, list[Instance]] = {
         for name in families()[env].instances
     ],
 }
+"""The `(family, instance)` pairs of each suite, by its name."""
 
 
 def select(

@@ -124,7 +124,7 @@ def verify_entries(
             subject = f"{env} {instance} {entry['agent']}"
             if (entry["env"], entry["instance"]) == (env, instance) and (learners or not trained):
                 checked = True
-                yield Check(subject, faults.pop(subject, []) + _problems(model, entry))
+                yield Check(subject, _problems(model, entry) + faults.pop(subject, []))
     yield from map(Check._make, faults.items())
     if not checked:
         yield Check("nothing", ["no entry matches, or only a learner's, which needs --learners"])

@@ -38,8 +38,9 @@ def _as_built(family: type, parameters: str) -> Any:
 
 def is_unedited(model: Any) -> bool:
     """Whether a model is what its class builds from its parameters."""
+    family: type = type(model)
     try:
-        return bool(contents(model) == _as_built(type(model), json.dumps(model.parameters)))
+        return bool(contents(model) == _as_built(family, json.dumps(model.parameters)))
     except TypeError:  # a parameter was set to something that JSON cannot hold
         return False
 

@@ -62,7 +62,7 @@ def with_last_batch():
         (with_last_batch(), "refused"),
         (rarely_random(2e-4), "simulated"),
         (rarely_random(0.5, lambda o: (o == (0, 7)).all(1)), "simulated"),
-        (counting(lambda day: 4 * (day % 30 < 25)), "simulated"),
+        (counting(lambda day: 4 * (day % 30 < 25)), "refused"),
         (counting(lambda day: 4 * (day < 1200)), "simulated"),
     ],
 )

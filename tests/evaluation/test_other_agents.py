@@ -222,7 +222,7 @@ def sticky(last, o, key):
 )
 def test_wrappers_with_state_are_stepped(wrapped, policy, twin):
     value = perishgym.evaluate(plain(), twin or policy, runs=4000).value
-    assert_scored(perishgym.evaluate(wrapped(), policy, runs=64), "simulated", value)
+    assert_scored(perishgym.evaluate(wrapped(), policy, runs=128), "simulated", value)
 
 
 def test_the_users_wrapper_is_left_as_it_was():
