@@ -44,9 +44,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed
-	cp -R perishgym build/typed && cp -R agents wrappers build/typed/perishgym
-	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p perishgym
-	cd build/typed && ../../$(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+	cp -R perishgym pyproject.toml build/typed && cp -R agents wrappers build/typed/perishgym
+	cd build/typed && ../../$(BIN)/mypy --cache-dir ../../.mypy_cache -p perishgym
+	cd build/typed && ../../$(BIN)/lint-imports --no-cache
 
 site: $(INSTALLED)
 	$(BIN)/python docs/generate.py

@@ -1,5 +1,7 @@
 """The papers' tables, computed afresh. The large instances run in `make reproduce`."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from helpers import large, make, optional_rows
@@ -80,8 +82,13 @@ def assert_meets_log(row, optimal, base_stock):
     ), row
 
 
+@cache
+def board():
+    return {(row["env"], row["instance"]): row for row in lookup()}
+
+
 def stored(name, instance, agent):
-    (row,) = lookup(name, instance)
+    row = board()[name, instance]
     return next(
         entry for entry in [row["solution"], *row["agents"]] if entry and entry["name"] == agent
     )

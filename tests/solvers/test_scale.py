@@ -23,7 +23,8 @@ SOLVE = [sys.executable, "-c", MAIN, "solve", "--json"]
 
 
 def devices(count):
-    return os.environ | {"XLA_FLAGS": f"--xla_force_host_platform_device_count={count}"}
+    flags = os.environ.get("XLA_FLAGS", "") + f" --xla_force_host_platform_device_count={count}"
+    return os.environ | {"XLA_FLAGS": flags.strip()}
 
 
 def run_on(count, code):
