@@ -230,16 +230,18 @@ class RandomLeadTime(Model):
         _, waiting, *entries, order = xp.broadcast_arrays(*state, order)
         slots, ages = self._counts(xp, order)[..., :-1], xp.stack(entries, -1)
         source = as_index(xp, slots - order[..., None])  # today's orders go in front, at age 0
-        ages = xp.take_along_axis(ages, source % self.max_in_transit, -1) * (source >= 0)
-        live = slots < (waiting + order)[..., None]
+        ages = xp.take_along_axis(ages, source.clip(min=0), -1) * (source >= 0)
+        live = slots < (ordered := (waiting + order)[..., None])
         due = draw.uniform(self.max_in_transit) * (2 * self.mean_lead_time - ages)
-        arrives, stays = live & (due < gap), live & (due >= gap)
-        times = sort_times(xp, xp.where(arrives, due, gap))
+        # Arrival times lie below the gap and the next ages above it, so one sort orders both.
+        times = sort_times(xp, xp.where(live, xp.where(due < gap, due, ages + gap), np.inf))
+        received = (times < gap).sum(-1)
         gaps = xp.broadcast_to(gap, (*times.shape[:-1], 1))
-        spells = xp.diff(xp.concatenate([0 * gaps, times, gaps], -1), axis=-1)
-        ages = sort_times(xp, xp.where(stays, ages + gap, np.inf))
-        ages = xp.where(ages < np.inf, ages.clip(max=2 * self.mean_lead_time), 0)
-        return arrives.sum(-1), spells, tuple(xp.moveaxis(ages, -1, 0))
+        spells = xp.diff(xp.concatenate([0 * gaps, times.clip(max=gap), gaps], -1), axis=-1)
+        source = slots + received[..., None]
+        ages = xp.take_along_axis(times, source.clip(max=slots.size - 1), -1)
+        ages = xp.where(source < ordered, ages.clip(max=2 * self.mean_lead_time), 0)
+        return received, spells, tuple(xp.moveaxis(ages, -1, 0))
 
     @property
     def quick_expectation(self) -> bool:

@@ -58,9 +58,11 @@ class Sampled(Draw):
         row, width = tuple(as_index(xp, index) for index in row), tail.shape[-1]
         # Each branch ends in a short sum. XLA computes a sum once, where it would repeat plain
         # elementwise work for every use of the result.
-        if width <= 64 and all(index.ndim == 0 for index in row):
-            levels = tail[row].reshape(-1, *[1] * u.ndim)
-            return sum((levels[k : k + 32] > u).sum(0, "int32") for k in range(0, width, 32))
+        if width <= 64:
+            levels, parts = tail[row], [slice(k, k + 32) for k in range(0, width, 32)]
+            if levels.ndim > 1:
+                return sum((levels[..., k] > u[..., None]).sum(-1, "int32") for k in parts)
+            return sum((levels[k].reshape(-1, *[1] * u.ndim) > u).sum(0, "int32") for k in parts)
         first = sum(i * int(np.prod(tail.shape[axis + 1 :])) for axis, i in enumerate(row))
         count, flat = xp.zeros(np.broadcast_shapes(np.shape(first), u.shape), "int32"), tail.ravel()
 
