@@ -13,8 +13,10 @@ from perishgym.errors import ConvergenceError
 from perishgym.models import fields
 from perishgym.models.base import Model
 from perishgym.policy import Policy, tabulated
+from perishgym.solvers import devices
 from perishgym.solvers.iteration import Bellman, Iterate, induct, iterate
 from perishgym.solvers.memory import check_fits
+from perishgym.solvers.narrowing import first_guess
 from perishgym.system.progress import show_progress
 from perishgym.system.storage import PathLike
 
@@ -101,9 +103,9 @@ def solve(
             store = Checkpoints(checkpoint, model, width, widened=model is not asked)
         shown = show_progress(f"Solving {model.name}", progress and jax.process_index() == 0)
         with jax.enable_x64(True), shown as advance:
-            state = store.restore() if store else None
+            if (state := store.restore() if store else None) is None:
+                state = Iterate(devices.place(first_guess(model, width)), [None] * model.periods)
             bellman = Bellman(model, brute_force)
-            state = state or Iterate(bellman.zeros(), [None] * model.periods)
             save = store.save if store else lambda state: None
             if model.terminates:
                 lower, upper = induct(bellman, state, advance=advance, save=save)

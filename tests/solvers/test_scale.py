@@ -80,6 +80,7 @@ print([Bellman(build(*model)).bytes_per_device() for model in models])
     assert (np.array(run_on(4, code)) < 0.65 * np.array(run_on(1, code))).all()
 
 
+@pytest.mark.usefixtures("all_cores")
 @pytest.mark.parametrize("slurm", [False, True])
 def test_two_processes_give_the_same_solution(tmp_path, slurm):
     with socket.socket() as probe:

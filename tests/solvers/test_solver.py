@@ -1,3 +1,5 @@
+from itertools import product
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 
 import perishgym
 from perishgym.models.registry import build
-from perishgym.solvers import devices
+from perishgym.solvers import devices, narrowing
 from perishgym.solvers.backups import operators
 from perishgym.solvers.iteration import Bellman
 
@@ -96,8 +98,10 @@ def assert_backups_agree(model):
     """From random values, in every state and period: a far sharper test than the optimum alone."""
     fast, slow = Bellman(model), Bellman(model, brute_force=True)
     with jax.enable_x64(True):
-        values = devices.place(np.random.default_rng(0).normal(0, 10, fast.size))
-        for period in range(model.periods):
+        noise = np.random.default_rng(0).normal(0, 10, fast.size)
+        # With a peak in each entry, the larger orders are dominated, and so are skipped.
+        peaked = noise / 10 - 9 * sum((x - 1.0) ** 2 for x in model.listing().vectors())
+        for period, values in product(range(model.periods), map(devices.place, (noise, peaked))):
             ours, theirs = (
                 np.asarray(bellman.back_up(values, period)[0]) for bellman in (fast, slow)
             )
@@ -122,6 +126,23 @@ def test_each_fast_backup_equals_brute_force(name, data):
 def test_the_shrinking_stages_of_large_models_equal_brute_force(name, keywords, monkeypatch):
     monkeypatch.setattr(operators, "_WORTH_A_LOOP", 2)
     assert_backups_agree(build(name, **keywords))
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords"),
+    [
+        ("LeadTime-v0", {"instance": "m3-exp6", "max_order": 12}),
+        ("LeadTime-v0", {"instance": "m3-exp6", "max_order": 12, "shortage_cost": 500}),  # binds
+        ("Substitution-v0", {"demand_mean": [1, 2], "max_order": [6, 7]}),
+    ],
+)
+def test_a_narrow_start_saves_sweeps_and_changes_no_order(name, keywords, monkeypatch):
+    plain = perishgym.solve(make(name, **keywords), tolerance=1e-9)
+    monkeypatch.setattr(narrowing, "_WORTH_NARROWING", 0)
+    narrowed = perishgym.solve(make(name, **keywords), tolerance=1e-9)
+    assert max(plain.lower, narrowed.lower) <= min(plain.upper, narrowed.upper)
+    np.testing.assert_array_equal(*(s.policy.weights["actions"] for s in (plain, narrowed)))
+    assert narrowed.iterations < plain.iterations or "shortage_cost" in keywords
 
 
 @every_family

@@ -1,9 +1,7 @@
 """What a Bellman backup is, and the maximisation that all of them share."""
 
 import dataclasses
-import math
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -15,14 +13,6 @@ T = TypeVar("T")
 
 _TIE = 1e-13  # an order must beat a smaller one by more than rounding error
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-class Mode(IntEnum):
-    """Which actions a sweep considers in a state."""
-
-    ALL = 0
-    NEARBY = 1  # those within one unit of any that the last policy takes, which is far cheaper
-    FIXED = 2  # the one that the policy takes there
 
 
 def static() -> Any:
@@ -47,25 +37,34 @@ class Backup:
         """About how many 8-byte numbers `build` and a sweep hold at once. Allocates nothing."""
         raise NotImplementedError
 
-    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
-        """The values and actions in `period`, from the discounted values of the next one."""
+    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+        """The values and actions in `period`, from the discounted values of the next one. If
+        `fixed`, each state takes the action of `policy`."""
         raise NotImplementedError
 
 
+def undominated(outlook: Array, axis: int = 0, valid: Array = True) -> Array:
+    """Which orders can be best, given `outlook[*orders, outcome]`: the next value less the cost of
+    ordering. One that is no better than the next smaller whatever demand does, is not."""
+    smaller, larger = (
+        jax.lax.slice_in_dim(outlook, *ends, axis=axis) for ends in ((0, -1), (1, None))
+    )
+    gains = ((larger > smaller) & valid).any(-1)
+    return jnp.insert(gains, 0, True, axis)
+
+
 def maximise(
-    action_value: Callable[[Array], Array], sizes: tuple[int, ...], policy: Array, mode: Array
+    action_value: Callable[[Array], Array], useful: Array, policy: Array, fixed: Array
 ) -> tuple[Array, Array]:
     """The best value and action in each state, holding one action's values at a time.
 
-    `action_value` gives −inf where an action is not allowed.
+    `action_value` gives −inf where an action is not allowed. Only `useful` actions are tried.
     """
-    count = math.prod(sizes)
-    wanted = jnp.zeros(count, bool).at[policy].set(True, **IN_BOUNDS).reshape(sizes)
-    for axis, size in enumerate(sizes):
-        padded = jnp.pad(wanted, [(int(i == axis),) * 2 for i in range(len(sizes))])
-        lower, higher = (jax.lax.slice_in_dim(padded, k, k + size, axis=axis) for k in (0, 2))
-        wanted |= (lower | higher) & (mode == Mode.NEARBY)
-    wanted = jnp.append(wanted | (mode == Mode.ALL), True)  # `count` ends the loop
+    count = len(useful)
+    taken = jax.lax.cond(
+        fixed, lambda: jnp.zeros(count, bool).at[policy].set(True, **IN_BOUNDS), lambda: useful
+    )
+    wanted = jnp.append(taken, True)  # `count` ends the loop
 
     def first_wanted(least: Array) -> Array:
         return jax.lax.argmax(wanted & (jax.lax.iota("int32", count + 1) >= least), 0, "int32")
@@ -73,10 +72,14 @@ def maximise(
     def consider(carry: Any) -> Any:
         action, best, chosen = carry
         value = action_value(action)
-        better = jnp.where(mode == Mode.FIXED, policy == action, value - _TIE * abs(value) > best)
+        better = jnp.where(fixed, policy == action, value - _TIE * abs(value) > best)
         best, chosen = jnp.where(better, value, best), jnp.where(better, action, chosen)
         return first_wanted(action + 1), best, chosen
 
     start = first_wanted(0), jnp.full_like(policy, -jnp.inf, "float64"), jnp.zeros_like(policy)
     _, best, chosen = jax.lax.while_loop(lambda carry: carry[0] < count, consider, start)
     return best, chosen
+
+
+def every(count: int) -> Array:
+    return jnp.ones(count, bool)

@@ -9,7 +9,7 @@ from perishgym.families.lost_sales import LostSales
 from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
-from perishgym.solvers.backups.base import Backup, maximise, pytree
+from perishgym.solvers.backups.base import Backup, every, maximise, pytree, undominated
 from perishgym.solvers.backups.operators import look_up
 from perishgym.solvers.devices import divide
 
@@ -34,7 +34,9 @@ class LostSalesBackup(Backup):
     def build(cls, model: LostSales) -> Self:
         listing, staying, most = model.listing(), _staying(model), model.max_position
         orders, stock = np.arange(listing.caps[0] + 1), np.arange(most + 1)[:, None]
-        source = np.array([listing.rank(np, (a, *staying.vectors(), stock)) for a in orders])
+        waiting = staying.vectors()
+        free = np.maximum(most - stock - sum(waiting), 0)
+        source = np.array([listing.rank(np, (free.clip(max=a), *waiting, stock)) for a in orders])
         left = model.leftover_matrix(np)
         moves = np.concatenate(
             [np.pad(left, ((0, 0), (a, 0)))[:, : most + 1] for a in orders.tolist()]
@@ -51,12 +53,13 @@ class LostSalesBackup(Backup):
         box = (model.max_order + 1) * (model.max_position + 1)
         return 8 * model.listing().size + 3 * box * (_staying(model).size + model.max_position)
 
-    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
         def action_value(order: Array) -> Array:
             means = divide(self.moves @ look_up(future, self.source[order]))
             return jnp.where(order <= self.room, look_up(means.ravel(), self.target), -jnp.inf)
 
-        values, policy = maximise(action_value, self.source.shape[:1], policy, mode)
+        useful = undominated(look_up(future, self.source).reshape(len(self.source), -1))
+        values, policy = maximise(action_value, useful, policy, fixed)
         return values + self.rewards, policy
 
 
@@ -79,12 +82,12 @@ class OnHandBackup(Backup):
     def working_numbers(cls, model: LostSales) -> int:
         return 4 * (model.max_position + 1) * (model.max_position + model.num_actions)
 
-    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
         def action_value(order: Array) -> Array:
             means = self.moves @ jnp.roll(future, self.early[order] - order)
             return self.rewards[order] + jnp.roll(means, -self.early[order])
 
-        return maximise(action_value, self.early.shape, policy, mode)
+        return maximise(action_value, every(len(self.early)), policy, fixed)
 
 
 @pytree
@@ -114,11 +117,11 @@ class RandomLeadTimeBackup(Backup):
     def working_numbers(cls, model: RandomLeadTime) -> int:
         return 6 * model.num_actions * model.listing().size + 9 * model.max_in_transit**2
 
-    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
         means = divide(self.moves @ look_up(future, self.source)).ravel()
         return maximise(
             lambda order: self.rewards[order] + look_up(means, self.targets[order]),
-            self.rewards.shape[:1],
+            every(len(self.rewards)),
             policy,
-            mode,
+            fixed,
         )

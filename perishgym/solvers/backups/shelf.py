@@ -13,7 +13,7 @@ from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
-from perishgym.solvers.backups.base import Backup, maximise, pytree, static
+from perishgym.solvers.backups.base import Backup, every, maximise, pytree, static, undominated
 from perishgym.solvers.backups.operators import (
     ByNewest,
     Selling,
@@ -44,13 +44,15 @@ class Orders:
             by_state = model.room(np, empty[: len(clock)] + model.listing().vectors())
         return cls(costs, by_state, np.broadcast_to(by_period, model.periods), model.batch_size)
 
-    def best(self, value_of_units: Any, period: Array, policy: Array, mode: Array) -> Any:
+    def best(
+        self, value_of_units: Any, useful: Array, period: Array, policy: Array, fixed: Array
+    ) -> Any:
         def action_value(action: Array) -> Array:
             allowed = action <= jnp.minimum(self.room_by_state, self.room_by_period[period])
             value = value_of_units(action * self.batch_size) - self.costs[action]
             return jnp.where(allowed, value, -jnp.inf)
 
-        return maximise(action_value, self.costs.shape, policy, mode)
+        return maximise(action_value, useful, policy, fixed)
 
 
 @pytree
@@ -82,21 +84,31 @@ class Shrinkage:
 
 @pytree
 class PipelineBackup(Backup):
-    """With a lead time, demand does not touch the order, so each order is a small problem."""
+    """With a lead time, demand does not touch the order, so each order is a small problem.
+
+    Nor does it touch the last order. On a full grid, each size of that is a block of its own,
+    which fits the cache and has fewer orders worth trying.
+    """
 
     orders: Orders
     shrinkage: Shrinkage | None
     by_order: ByNewest
+    fitting: Array  # [action]: how many rows leave room for it
     selling: Selling
+    blocks: int = static()
 
     @classmethod
     def build(cls, model: ShelfModel) -> Self:
-        rows = Listing(model.listing().caps[1:], model.max_position)
+        apart = model.lead_time > 1 and model.max_position is None
+        rows = Listing(model.listing().caps[1 + apart :], model.max_position)
+        units = range(0, model.max_cohort + 1, model.batch_size)
         return cls(
             Orders.build(model),
             Shrinkage.build(model) if "yield" in model.chances else None,
             ByNewest.build(model.max_cohort, rows),
-            Selling.build(model, rows, model.lead_time - 1),
+            np.array([rows.size_within(n) for n in units]),
+            Selling.build(model, rows, model.lead_time - 1 - apart),
+            (model.max_cohort + 1) ** apart,
         )
 
     @classmethod
@@ -105,12 +117,23 @@ class PipelineBackup(Backup):
         rows = Listing(listing.caps[1:], listing.limit)
         return 10 * listing.size + 2 * (model.max_cohort + 1) * rows.size
 
-    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
-        by_order = self.by_order(self.shrinkage(future) if self.shrinkage else future)
-        values, policy = self.orders.best(
-            lambda units: self.selling(by_order[units], period), period, policy, mode
-        )
-        return values + self.selling.reward(period), policy
+    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+        future, orders = self.shrinkage(future) if self.shrinkage else future, self.orders
+
+        def solve_block(block: Any) -> Any:
+            by_order = self.by_order(block[0].ravel())
+            outlook = by_order[:: orders.batch_size] - orders.costs[:, None]
+            useful = undominated(outlook, 0, jnp.arange(outlook.shape[1]) < self.fitting[1:, None])
+            values, actions = orders.best(
+                lambda units: self.selling(by_order[units], period), useful, period, block[1], fixed
+            )
+            return values + self.selling.reward(period), actions
+
+        if self.blocks == 1:
+            return solve_block((future, policy))
+        future = future.reshape(-1, self.blocks, self.blocks).swapaxes(0, 1)
+        blocks = divide(future, 1), divide(policy.reshape(-1, self.blocks).T)
+        return tuple(divide(table).T.ravel() for table in jax.lax.map(solve_block, blocks))
 
 
 @pytree
@@ -189,9 +212,10 @@ class InstantBackup(Backup):
         """`[fresh units, state]`: the value of the stock after delivery."""
         return self.by_fresh(self.selling(future, period) + self.selling.reward(period))
 
-    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
         by_fresh = self.on_sale(future, period)
         if self.survival is not None:
             by_fresh = self.survival @ by_fresh
         value_of_units = self.ageing(by_fresh) if self.ageing else by_fresh.__getitem__
-        return self.orders.best(value_of_units, period, policy, mode)
+        useful = every(len(self.orders.costs))
+        return self.orders.best(value_of_units, useful, period, policy, fixed)

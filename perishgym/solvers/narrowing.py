@@ -1,0 +1,49 @@
+"""A first guess of the values, from the same model with a smaller `max_order`.
+
+A good policy places no large order, so the states that hold one drain away, and each needs only a
+sweep for every period that this takes. The guess saves sweeps; the bounds never rest on it.
+"""
+
+import contextlib
+
+import numpy as np
+
+from perishgym.errors import ConvergenceError
+from perishgym.models.arrays import Array
+from perishgym.models.base import Model
+from perishgym.models.model_file import rebuild
+from perishgym.solvers import devices
+from perishgym.solvers.iteration import Bellman, Iterate, iterate
+
+_WORTH_NARROWING = 500_000  # states; below it, compiling a second backup costs more than it saves
+_LARGEST_SHARE = 0.25  # of the states
+_MOST_SWEEPS = 300
+
+
+def _narrowed(model: Model) -> Model | None:
+    """With orders of nearly two deviations above the mean demand, or less if that is too large."""
+    means, allowed = model.mean_demand(np).max(0), np.array(model.action_sizes) - 1
+    deviations = means**0.5 if len(means) > 1 else model.demand_deviation(np).max()
+    for margin in np.linspace(1.75, 0.5, 11):
+        caps = np.ceil(means + margin * deviations).clip(1, allowed).astype(int).tolist()
+        narrow = rebuild(model.name, model.parameters, max_order=caps if caps[1:] else caps[0])
+        if narrow.listing().size <= _LARGEST_SHARE * model.listing().size:
+            return narrow
+    return None
+
+
+def first_guess(model: Model, tolerance: float) -> Array:
+    """Zeros where narrowing would not pay. Use it inside `jax.enable_x64(True)`."""
+    whole, in_lots = model.listing(), getattr(model, "fixed_cost", 0) > 0
+    suits = whole.size >= _WORTH_NARROWING and not (model.terminates or in_lots) and model.built_in
+    if not (suits and (narrow := _narrowed(model))):
+        return np.zeros(whole.size)
+    bellman = Bellman(narrow)
+    state = Iterate(bellman.zeros(), [None] * model.periods)
+    with contextlib.suppress(ConvergenceError):
+        iterate(bellman, state, tolerance=tolerance, max_sweeps=_MOST_SWEEPS)
+    values = devices.fetch(state.values)[: bellman.size]
+    # The other states start so low that no order leads there before they have drained.
+    guess = np.full(whole.size, values.min() - np.ptp(values))
+    guess[whole.rank(np, narrow.listing().vectors())] = values
+    return guess
