@@ -57,8 +57,8 @@ site: $(INSTALLED)
 	.peers/bin/pip install --quiet mdpax==0.2.2 'dynaplex[gym]==1.14.*'
 	touch $@
 
-bench: $(INSTALLED) .peers/installed
-	$(BIN)/python benchmarks/speed.py
+bench: $(INSTALLED) $(if $(AGAINST),,.peers/installed)
+	$(BIN)/python benchmarks/speed.py $(if $(AGAINST),--against $(AGAINST))
 
 bench-gpu: $(INSTALLED)
 	$(BIN)/pip install --quiet --editable '.[cuda]'

@@ -1,6 +1,6 @@
 """Times perishgym. Each measurement has a process of its own, and prints one JSON value.
 
-Imports are outside the timing. For the solver, set-up and compilation are inside. A rate is the
+Imports are outside the timing. For a time, set-up and compilation are inside. A rate is the
 best of four rounds, of which the first compiles.
 """
 
@@ -34,6 +34,22 @@ def solve(family, keywords, tolerance=None):
         "gigabytes": peak / 1e9,
         "actions": actions,
     }
+
+
+def evaluate():
+    env = gymnasium.make("perishgym/LeadTime-v0", instance="m5-exp6")
+
+    def score(level):
+        return perishgym.evaluate(env, lambda o: np.clip(level - o.sum(-1), 0, 10)).value
+
+    score(11)
+    return {"seconds": timed(lambda: score(12))}
+
+
+def simulate(family, instance, level):
+    env = gymnasium.make(f"perishgym/{family}", instance=instance)
+    policy, run = perishgym.train(env, "base-stock", level=level), perishgym.simulate
+    return {"seconds": timed(lambda: run(env, policy, progress=False))}
 
 
 def rollouts(family, instance, level, periods):

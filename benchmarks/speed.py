@@ -10,6 +10,8 @@ import os
 import subprocess
 import sys
 from functools import cache
+from statistics import geometric_mean
+from tempfile import TemporaryDirectory
 
 from sections import ROOT, write_section
 
@@ -17,6 +19,16 @@ from perishgym.display.tables import Table
 from perishgym.leaderboard import published
 from perishgym.models.registry import build
 from perishgym.solvers.memory import fits
+
+LARGE = [
+    ("LeadTime", "m5-exp6"),
+    ("Substitution", "m3-exp1"),
+    ("Platelet", "m5-exp2"),
+    ("Platelet", "adp-m8-endo-k10-w5"),
+    ("MixedIssuing", "m5-l2-cvr2-f0.5"),
+    ("LostSales", "poisson-p9-l6"),
+    ("Pharma", "short-peak-m4-w2-b100"),
+]
 
 
 def measure(python, script, *words, **variables):
@@ -99,21 +111,39 @@ def large():
         for row in published.read(file)
     }
     rows = []
-    for family, instance in [
-        ("LeadTime", "m5-exp6"),
-        ("Substitution", "m3-exp1"),
-        ("Platelet", "m5-exp2"),
-        ("Platelet", "adp-m8-endo-k10-w5"),
-        ("MixedIssuing", "m5-l2-cvr2-f0.5"),
-        ("Pharma", "short-peak-m4-w2-b100"),
-    ]:
+    for family, instance in LARGE:
         found, paper = solved(family, instance), int(gpu.get((f"{family}-v0", instance), 0))
-        against = [f"{paper:,}", f"{paper / found['seconds']:,.0f}"] if paper else ["", ""]
+        theirs = [f"{paper:,}", f"{paper / found['seconds']:,.0f}"] if paper else ["", ""]
         sizes = [f"{found['states']:,}", f"{found['seconds']:.1f}", f"{found['gigabytes']:.2f}"]
-        rows.append([f"{family} {instance}", *sizes, *against])
+        rows.append([f"{family} {instance}", *sizes, *theirs])
     return Table(
         ["instance", "states", "seconds", "peak GB", "paper's seconds", "times as fast"], rows
     )
+
+
+def against(commit):
+    """Each work in a fresh process of that commit, and then of the checkout."""
+    works = [(f"solve {f} {i}", "solve", f"{f}-v0", {"instance": i}) for f, i in LARGE]
+    works += [("evaluate a NumPy rule again, LeadTime m5-exp6", "evaluate")]
+    works += [
+        (f"simulate {family} {instance}", "simulate", f"{family}-v0", instance, level)
+        for family, instance, level in [
+            ("Platelet", "m5-exp2", 11),
+            ("RandomLeadTime", "exponential-r5-h1-b1", 10),
+            ("RandomLeadTime", "uniform-r5-h1-b1", 10),
+        ]
+    ]
+    with TemporaryDirectory() as folder:
+        install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
+        subprocess.run([*install, folder, f"git+{ROOT.as_uri()}@{commit}"], check=True)
+        rows = []
+        for name, *work in works:
+            then, now = (ours(*work, **where)["seconds"] for where in ({"PYTHONPATH": folder}, {}))
+            rows.append([name, then, now, then / now])
+    mean = geometric_mean(row[3] for row in rows[: len(LARGE)])
+    rows = [[row[0], *(f"{figure:.2f}" for figure in row[1:])] for row in rows]
+    rows.append(["solve, geometric mean", "", "", f"{mean:.2f}"])
+    return Table(["work", f"seconds at {commit}", "seconds now", "times as fast"], rows)
 
 
 def rollouts():
@@ -198,7 +228,11 @@ if __name__ == "__main__":
         "sections", nargs="*", help=" ".join(section.__name__ for section in SECTIONS)
     )
     parser.add_argument("--print-only", action="store_true", help="leave the docs as they are")
+    parser.add_argument("--against", metavar="COMMIT", help="only time it beside the checkout")
     arguments = parser.parse_args()
+    if arguments.against:
+        print(against(arguments.against).text())
+        sys.exit()
     by_name = {section.__name__: section for section in SECTIONS}
     for name in arguments.sections or [name for name in by_name if name != "positions"]:
         table = by_name[name]()

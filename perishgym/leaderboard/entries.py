@@ -18,8 +18,6 @@ from perishgym.models.base import Model
 from perishgym.solvers import devices
 from perishgym.system.storage import FORMAT_VERSION, PathLike, write_text
 
-_EXACT_STATES = 200_000  # a period; above it, a dozen exact evaluations would take minutes
-
 
 @cache
 def provenance() -> dict[str, str]:
@@ -50,9 +48,9 @@ def release_compiled_code(model: Model) -> None:
 
 def scoring(model: Model) -> dict[str, Any]:
     """How the leaderboard evaluates a policy on this model."""
-    if listable(model, _EXACT_STATES):
+    if listable(model):
         return {"method": "auto", "runs": 10_000}
-    return {"method": "simulated", "runs": 10_000 if listable(model) else 2048}
+    return {"method": "simulated", "runs": 2048}
 
 
 def score(model: Model, policy: Any, **how: Any) -> Report:

@@ -22,6 +22,7 @@ from perishgym.display.tables import Table, one_line, percent_text, value_text
 from perishgym.envs.unwrapping import model_of
 from perishgym.errors import InputError
 from perishgym.evaluation.actors import Actor, tabulate
+from perishgym.evaluation.exact import listable
 from perishgym.evaluation.report import assess
 from perishgym.evaluation.stored import FINITE, gap_percent
 from perishgym.evaluation.subjects import subject_of
@@ -41,6 +42,7 @@ from perishgym.system.storage import FORMAT_VERSION, PathLike, check_version, wr
 from perishgym.system.text import read_text
 
 _TIE = 1e-4  # percent
+_LARGEST_TABLE = 200_000  # states a period
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,8 @@ def _result(row: Row, made: Any) -> Row:
     how = scoring(model)
     runs = None if subject.env.foreign else how["runs"]
     report, frozen = assess(subject, how["method"], runs, seed=0, progress=False)
-    packed = _pack(model, frozen) if frozen and not frozen.stochastic else None
+    small = listable(model, _LARGEST_TABLE)
+    packed = _pack(model, frozen) if frozen and small and not frozen.stochastic else None
     identity = {"env": row["env"], "instance": row["instance"], "hash": model.fingerprint}
     figures = reported(report) | standing(row, report.value)
     return identity | figures | {"kpis": report.kpis, "policy": packed}

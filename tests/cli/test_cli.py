@@ -1,5 +1,8 @@
 import json
+import os
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -127,3 +130,20 @@ def test_the_other_files_of_format_1_still_open(cli, tmp_path):
     assert resumed.value == pytest.approx(-1603.5974)
     assert "0 differ" in cli("leaderboard", "verify", FIXTURES / "v1-result.json")
     assert "0 differ" in cli("leaderboard", "verify", FIXTURES / "v1-results.jsonl")
+
+
+def test_a_second_command_compiles_nothing_and_a_damaged_cache_does_no_harm(tmp_path):
+    plain = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    settings = {"XDG_CACHE_HOME": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
+
+    def solve():
+        command = [sys.executable, "-m", "perishgym", "solve", "LostSales-v0", "--json"]
+        done = subprocess.run(command, env=plain | settings, capture_output=True, text=True)
+        assert "Warning" not in done.stderr
+        return json.loads(done.stdout)["value"], "PERSISTENT COMPILATION CACHE MISS" in done.stderr
+
+    value, compiled = solve()
+    assert (compiled, solve()) == (True, (value, False))
+    for file in tmp_path.glob("perishgym/compiled/*-cache"):
+        file.write_bytes(file.read_bytes()[:50])
+    assert solve() == (value, True)
