@@ -21,6 +21,7 @@ from perishgym.policy import tabulated
 from perishgym.solvers import devices, memory
 from perishgym.solvers.backups.brute_force import BruteForceBackup
 from perishgym.solvers.iteration import Bellman, Iterate, iterate
+from perishgym.solvers.narrowing import within_position
 from perishgym.solvers.solving import MAX_SWEEPS, until_range_suffices
 from perishgym.system.progress import show_progress
 
@@ -29,7 +30,7 @@ MOST_STATES = 20_000_000
 """Above this many states a period, sweeping them takes minutes, and must be asked for."""
 
 _QUICK_OUTCOMES = 2_000_000  # as long as compiling a backup takes
-_OUTCOMES_A_STATE = 10  # as long as the sweeps over one state take
+_OUTCOMES_A_STATE = 3  # as long as the sweeps over one state take
 _MOST_OUTCOMES = 40_000_000
 
 
@@ -89,10 +90,11 @@ def table_value(bellman: Bellman, answers: Array, progress: bool = False) -> flo
 
 def _swept(model: Model, actor: Actor, progress: bool) -> Exact:
     answers = tabulate(model, actor)
-    value = table_value((_Mixing if actor.stochastic else Bellman)(model), answers, progress)
     if not actor.stochastic:
+        narrow, its_answers = within_position(model, answers)
+        value = table_value(Bellman(narrow), its_answers, progress)
         return Exact(value, own_actor(tabulated("", model, answers)), None, answers.min() < 0)
-    listing = model.listing()
+    value, listing = table_value(_Mixing(model), answers, progress), model.listing()
 
     def look_up(state: State, count: int) -> Array:
         found = answers[model.period(np, state), listing.rank(np, model.inventory(state))]

@@ -87,9 +87,9 @@ class Model(Layout, Accounts, Outlook, Identity):
     discount: float = 1.0
     """1 stands for the average reward."""
     continuous_time: ClassVar[bool] = False
-    """Whether a step lasts a random time. Such a model has a `load`: the demand in a lead time."""
+    """Whether a step lasts a random time. Such a model has a `load`, the demand in a lead time."""
     steps_per_time: float = 1.0
-    """In continuous time: the mean number of steps in the unit of time that value is given in."""
+    """In continuous time, the mean number of steps in the unit of time that value is given in."""
 
     # What an author may override
 

@@ -131,6 +131,7 @@ def advise(
     )
     if unknown := int(demand[days > last].isna().sum()):
         advice.warnings.append(
-            f"The history ends on {last.date()}, so the last {unknown} {read.period}s are unknown."
+            f"The history ends on {last.date()}, so {unknown} more "
+            f"{read.period}{'s are' if unknown > 1 else ' is'} unknown."
         )
     return advice

@@ -28,7 +28,10 @@ def summarise(replays: dict[str, pd.DataFrame], seed: int) -> list[dict[str, Any
         costs.append(totals["cost"] / totals["periods"])
         figures = {"cost": costs[-1], "extra_cost": costs[-1] - costs[0]}
         row: dict[str, Any] = {"name": name}
-        for key, values in (figures | kpis.indicators(np, totals, totals["periods"])).items():
+        figures |= kpis.indicators(np, totals, totals["periods"])
+        # A week may waste what an earlier one received.
+        figures["waste"] = figures["waste"].clip(max=1)
+        for key, values in figures.items():
             interval = np.percentile(values[1:], [2.5, 97.5]).tolist()
             row |= {key: float(values[0]), f"{key}_interval": interval}
         rows.append(row)

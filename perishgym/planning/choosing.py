@@ -14,7 +14,9 @@ from perishgym.spreadsheets.histories import History
 
 _JUDGED_DAYS = 365
 _WARMUP_DAYS = 14
-_CLEARLY = 2.0  # standard errors, by which a candidate must beat the default
+# Standard errors, by which a candidate must beat the default. Less stock wins a little in most
+# weeks and loses much in a few, so the usual two would often pick it wrongly.
+_CLEARLY = 3.0
 _CANDIDATES = (
     Candidates("forecast", [{"caution": caution} for caution in (1.0, 0.35, 0.6, 1.7, 3.0)]),
     Candidates(

@@ -90,7 +90,7 @@ def features(days: pd.DatetimeIndex, known: pd.DataFrame, daily: bool, settled: 
         rare = daily and event[:settled].mean() <= _RARE
         parts += [(event, 0.5), *((_shifted(event, k) * (1 - event), 0.15) for k in (-1, 1))]
         if daily:
-            parts += [(event * weekday, 0.4 if rare else 0.07) for weekday in weekdays]
+            parts += [(event * weekday, 0.2 if rare else 0.07) for weekday in weekdays]
         if rare:
             parts += [(column, 0.5) for column in _anniversaries(days, event)]
     columns, deviations = zip(*[(weekday, 0.5) for weekday in weekdays], *parts, strict=True)

@@ -2,8 +2,8 @@
 
 log(demand + offset) is a level that drifts, a swing that fades, and a regression on the day's
 features, whose weekday terms drift too. A bank of Kalman filters assumes different speeds of
-drift, and each counts by how well it has predicted lately. The distribution is not the filters'
-normal one: it is made of the forecast's own past errors, as whole paths.
+drift, and each counts by how well it has predicted lately. Once there are enough of them, the
+distribution is made of the forecast's own past errors, as whole paths.
 """
 
 from dataclasses import dataclass
@@ -19,11 +19,11 @@ from perishgym.planning.features import WEEKDAYS, Features
 _BANK = np.array(list(product((1e-4, 2e-3, 2e-2, 0.2), (0.0, 0.3), (3e-5, 1.5e-3))))
 _FADING = 0.6
 _MEMORY = 0.99  # of a filter's record
-_NOISE_RATE, _WEEKDAY_NOISE_RATE = 0.04, 0.03
-_OUTLIER = 2.5  # deviations; a larger error moves the estimate no further
+_NOISE_RATE, _WEEKDAY_NOISE_RATE = 0.015, 0.015
+_OUTLIER = 2.0  # deviations; a larger error moves the estimate no further
 _LARGEST_ERROR = 6.0
 _PATHS = 365
-_FEWEST_PATHS = 40
+_FEWEST_PATHS = 300
 _SETTLING = 7
 _LEVEL, _SWING = -1, -2
 
@@ -50,7 +50,7 @@ class Forecasts:
         if len(known) >= _FEWEST_PATHS:
             rows = known[(np.arange(len(known))[:, None] + ahead) % len(known)]
             errors = self.errors[rows, np.minimum(ahead, self.errors.shape[1] - 1)]
-        else:  # too few to show their shape
+        else:  # fewer errors than that show their shape worse than a normal one does
             errors = np.random.default_rng(0).standard_normal((_PATHS, length))
         logs = self.centre[day, :length] + self.spread[day, :length] * errors
         return np.maximum(np.exp(logs) - self.offset, 0) * self.is_open[day : day + length]
@@ -58,7 +58,7 @@ class Forecasts:
 
 def offset_for(mean: float, unit: float) -> float:
     """It keeps a day of little or no demand from looking extreme on the log scale."""
-    return float(0.25 * mean + unit)
+    return float(0.6 * mean + unit)
 
 
 class _Filters:

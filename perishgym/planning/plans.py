@@ -52,7 +52,7 @@ class Plan:
 
     @property
     def recommended(self) -> str:
-        """The name of the policy to order by: "forecast" or "smoothing"."""
+        """The name of the policy to order by, "forecast" or "smoothing"."""
         return self.choice.routine.policy
 
     @cached_property
@@ -147,8 +147,8 @@ def plan(
     pack = fields.optional(fields.whole(1, 10**9))("pack_size", pack_size)
     if len(known) < _FEWEST_DAYS:
         raise InputError(
-            f"The history is too short: {len(known)} {history.period}s, "
-            f"and a plan needs {_FEWEST_DAYS}."
+            f"The history is too short: a plan needs {_FEWEST_DAYS} {history.period}s, "
+            f"and it has {len(known)}."
         )
     if delivery_days is not None and history.period != "day":
         raise InputError(

@@ -20,9 +20,7 @@ _SHOWN_DAYS = 70
 
 def _doubt(row: dict[str, Any]) -> str:
     low, high = row["extra_cost_interval"]
-    return (
-        f"which is {'within' if low <= 0 <= high else 'beyond'} the uncertainty of so short a test"
-    )
+    return "which could be chance" if low <= 0 <= high else "which is more than chance explains"
 
 
 def table_verdict(rows: list[dict[str, Any]]) -> str:

@@ -1,8 +1,4 @@
-"""A first guess of the values, from the same model with a smaller `max_order`.
-
-A good policy places no large order, so the states that hold one drain away, and each needs only a
-sweep for every period that this takes. The guess saves sweeps; the bounds never rest on it.
-"""
+"""Smaller models of the same family, which spare sweeps over states that hardly matter."""
 
 import contextlib
 
@@ -33,7 +29,11 @@ def _narrowed(model: Model) -> Model | None:
 
 
 def first_guess(model: Model, tolerance: float) -> Array:
-    """Zeros where narrowing would not pay. Use it inside `jax.enable_x64(True)`."""
+    """Values from a smaller `max_order`, or zeros. Use it inside `jax.enable_x64(True)`.
+
+    A good policy places no large order, so the states that hold one drain away, and each needs only
+    a sweep for every period that this takes. The guess saves sweeps; the bounds never rest on it.
+    """
     whole, in_lots = model.listing(), getattr(model, "fixed_cost", 0) > 0
     suits = whole.size >= _WORTH_NARROWING and not (model.terminates or in_lots) and model.built_in
     if not (suits and (narrow := _narrowed(model))):
@@ -47,3 +47,19 @@ def first_guess(model: Model, tolerance: float) -> Array:
     guess = np.full(whole.size, values.min() - np.ptp(values))
     guess[whole.rank(np, narrow.listing().vectors())] = values
     return guess
+
+
+def within_position(model: Model, actions: Array) -> tuple[Model, Array]:
+    """The model under the least `max_position` that never cuts the `[period, rank]` actions from an
+    empty start, and the actions in its states. The policy's value is the same in both."""
+    whole = model.listing()
+    if whole.size < _WORTH_NARROWING or not (model.built_in and "max_position" in model.parameters):
+        return model, actions
+    totals = sum(whole.vectors(), np.zeros(1, int))
+    highest = np.zeros(totals.max() + model.num_actions, int)
+    np.maximum.at(highest, totals, totals + actions.max(0))
+    limit = int(np.argmax(np.maximum.accumulate(highest) <= np.arange(len(highest))))
+    if (totals <= limit).mean() > 0.7:  # a limit makes each state a little dearer
+        return model, actions
+    narrow = rebuild(model.name, model.parameters, max_position=max(limit, 1))
+    return narrow, actions[:, whole.rank(np, narrow.listing().vectors())]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
-from helpers import RANDOM_PARAMETERS, every_family, large, make
+from helpers import RANDOM_PARAMETERS, SMALL, every_family, large, make
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, stats
@@ -18,8 +18,11 @@ from scipy import sparse, stats
 import perishgym
 from perishgym.envs.interface import all_choices
 from perishgym.evaluation import chains, exact
+from perishgym.evaluation.actors import own_actor, tabulate
 from perishgym.evaluation.subjects import subject_of
 from perishgym.models.registry import build
+from perishgym.solvers import narrowing
+from perishgym.solvers.iteration import Bellman
 
 
 def rule(observations):
@@ -190,6 +193,17 @@ def test_searching_and_sweeping_agree(name, keywords, stochastic, monkeypatch):
         found.append(subject_of(env, policy).exact(10**6, False))
     assert (found[0].reached is None, found[1].reached is None) == (False, True)
     assert found[0].value == pytest.approx(found[1].value, rel=3e-7)
+
+
+@pytest.mark.parametrize("name", ["Platelet-v0", "MixedIssuing-v0", "LostSales-v0"])
+def test_sweeping_only_the_positions_that_a_policy_keeps_to_changes_nothing(name, monkeypatch):
+    model = build(name, **SMALL[name])
+    answers = tabulate(model, own_actor(perishgym.train(model, "base-stock", level=5)))
+    monkeypatch.setattr(narrowing, "_WORTH_NARROWING", 0)
+    narrow, its_answers = narrowing.within_position(model, answers)
+    assert narrow.max_position == 5
+    whole = exact.table_value(Bellman(model), answers)
+    assert exact.table_value(Bellman(narrow), its_answers) == pytest.approx(whole, rel=3e-7)
 
 
 def test_a_model_too_large_to_sweep_is_exact_where_the_policy_stays_small():

@@ -171,7 +171,9 @@ def test_order_agrees_with_the_plan_and_learns_from_new_days(cli, tmp_path):
 def test_a_stored_plan_opens_and_a_damaged_one_is_refused(cli, tmp_path):
     shutil.copy(FIXTURES / "v1-plan.json", "plan.json")
     words = ["order", "plan.json", "--history", SAMPLE, "--stock", "1,0"]
-    assert cli(*words, "--json")["order"] == 0
+    assert cli(*words, "--json")["order"] == 0  # nothing is delivered on Tuesdays
+    advice = cli(*words, "--date", "2025-02-25", "--json")
+    assert 1.5 * advice["forecast"] < advice["order"] < 4 * advice["forecast"]  # for two days
     stored = json.loads((tmp_path / "plan.json").read_text())
     for change in ({"policy": "x"}, {"step": 0}, {"reading": {"x": 1}}, {"format_version": 9}):
         (tmp_path / "plan.json").write_text(json.dumps(stored | change))
