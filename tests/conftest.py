@@ -13,6 +13,8 @@ from perishgym.cli import main
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / "build" / "compiled"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which have a core each
+
 CORES = sorted(getattr(os, "sched_getaffinity", lambda pid: [])(0))
 if worker := os.environ.get("PYTEST_XDIST_WORKER"):
     # This halves the time of compiling. Runs without workers keep the settings that users have.
@@ -46,6 +48,16 @@ def cli(capsys, tmp_path, monkeypatch):
         return out + err if status else json.loads(out) if "--json" in words else out
 
     return run
+
+
+@pytest.fixture
+def unoptimised():
+    """For tests that compile much and compute little: they take a third less time."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", bool(worker))
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture

@@ -35,6 +35,7 @@ CONTINUOUS = [
 ]
 CASES = [*SMALL.items(), *CONTINUOUS]
 
+unoptimised = pytest.mark.usefixtures("unoptimised")
 every_family = pytest.mark.parametrize(("name", "keywords"), SMALL.items(), ids=list(SMALL))
 every_case = pytest.mark.parametrize(
     ("name", "keywords"), CASES, ids=[*SMALL, "Pharma-fractional", "RandomLeadTime-uniform"]

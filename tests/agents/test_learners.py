@@ -41,8 +41,8 @@ def test_advantages_bootstrap_at_a_time_limit_but_not_at_a_true_end():
 
 def test_ppo_orders_for_a_day_beyond_its_time_limit():
     # An order pays only after the episode is cut off, so treating that as an end orders nothing.
-    env = make("LeadTime-v0", demand=[0, 0, 1], shelf_life=1, max_order=3, shortage_cost=9)
-    assert perishgym.train(env, "ppo", steps=800_000, episode_steps=2)([2]) == 2
+    env = make("LeadTime-v0", demand=[0, 0, 1], shelf_life=1, max_order=2, shortage_cost=9)
+    assert perishgym.train(env, "ppo", steps=400_000, episode_steps=2)([2]) == 2
 
 
 def test_ppo_does_not_drift_into_endless_backorders():

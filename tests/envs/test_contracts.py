@@ -10,12 +10,14 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
-from helpers import FIXTURES, every_case, every_family, make, make_vec
+from helpers import FIXTURES, every_case, every_family, make, make_vec, unoptimised
 
 import perishgym
 from perishgym import wrappers as w
 from perishgym.models.registry import build
 from perishgym.system.storage import read_archive, write_archive
+
+pytestmark = unoptimised
 
 
 def orders_one(observations):

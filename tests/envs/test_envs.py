@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
-from helpers import SMALL, every_case, every_family, make, make_vec
+from helpers import SMALL, every_case, every_family, make, make_vec, unoptimised
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from scipy import stats
 
@@ -134,6 +134,7 @@ def test_unseeded_environments_differ(name, keywords):
 
 @every_case
 @pytest.mark.parametrize("float64", [False, True])
+@unoptimised
 def test_step_traces_once_with_or_without_float64(name, keywords, float64):
     with jax.enable_x64(float64):
         env, params = perishgym.make(name, **keywords)

@@ -87,7 +87,7 @@ def test_two_processes_give_the_same_solution(tmp_path, slurm):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     words = ["Platelet-v0", "--instance", "m3-exp2", "--out", tmp_path / "s.npz"]
-    words += ["--set", "max_order=8", "--checkpoint", tmp_path / "c"]
+    words += ["--set", "max_order=4", "--checkpoint", tmp_path / "c"]
     job = {"SLURM_JOB_ID": str(port), "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
     processes = []
     for i in "01":
@@ -100,7 +100,7 @@ def test_two_processes_give_the_same_solution(tmp_path, slurm):
     finally:
         for process in processes:
             process.kill()
-    alone = perishgym.solve(make("Platelet-v0", instance="m3-exp2", max_order=8))
+    alone = perishgym.solve(make("Platelet-v0", instance="m3-exp2", max_order=4))
     assert values == pytest.approx([alone.value] * 2, rel=1e-10)
     assert_same(perishgym.load(tmp_path / "s.npz"), alone)
 

@@ -5,10 +5,12 @@ import jax
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import every_case, every_family, make, make_vec
+from helpers import every_case, every_family, make, make_vec, unoptimised
 
 import perishgym
 from perishgym import wrappers as w
+
+pytestmark = unoptimised
 
 
 def stack_all(env):
