@@ -86,7 +86,8 @@ def features(days: pd.DatetimeIndex, known: pd.DataFrame, daily: bool, settled: 
                 (((given - np.nan_to_num(usual.mean())) / spread).fillna(0).clip(-5, 5), 0.1)
             )
             continue
-        event = given.fillna(0).to_numpy()
+        # The event is the rarer value, as being closed is in a column "open".
+        event = (1 - given if usual.mean() > 0.5 else given).fillna(0).to_numpy()
         rare = daily and event[:settled].mean() <= _RARE
         parts += [(event, 0.5), *((_shifted(event, k) * (1 - event), 0.15) for k in (-1, 1))]
         if daily:

@@ -141,7 +141,7 @@ class _Source:
         if len(returns):
             beyond = f" {(totals < 0).sum():,} days with more returned than sold count as zero."
             notes.append(
-                f"{len(returns):,} returns of {-returns.sum():,g} in all (rows "
+                f"{len(returns):,} returns ({-returns.sum():,g} units, in rows "
                 f"{examples(returns.index)}) were netted within their days."
                 + beyond
                 * bool((totals < 0).any())

@@ -96,6 +96,14 @@ def test_no_order_depends_on_its_own_day_or_a_later_one(tmp_path, options, first
     assert not same[day:].all()
 
 
+@pytest.mark.parametrize("flag_means_open", [True, False])
+def test_a_day_without_its_known_flag_counts_as_a_usual_one(tmp_path, flag_means_open):
+    is_open = np.arange(420) % 11 != 5
+    flag = 1 * (is_open == flag_means_open)
+    made = plan(history_of(tmp_path, poisson(100) * is_open, {"known": ["flag"]}, flag=flag))
+    assert made.advice.forecast == pytest.approx(100, rel=0.1)
+
+
 def test_the_policy_follows_drift_at_any_volume(tmp_path):
     means = np.geomspace(1000, 20_000, 420)
     made = plan(history_of(tmp_path, poisson(means)), shelf_life=30, holding_cost=0.1)
