@@ -127,7 +127,7 @@ def iterate(
     fixed: bool = False,
     tolerance: float,
     max_sweeps: int,
-    advance: Advance = lambda share, text: None,
+    advance: Advance,
     save: Callable[[Iterate], None] = lambda state: None,
 ) -> tuple[float, float]:
     """Sweep until the bounds meet, and return them. With `fixed`, keep the policies as given."""

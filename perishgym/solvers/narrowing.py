@@ -10,6 +10,7 @@ from perishgym.models.base import Model
 from perishgym.models.model_file import rebuild
 from perishgym.solvers import devices
 from perishgym.solvers.iteration import Bellman, Iterate, iterate
+from perishgym.system.progress import Advance
 
 _WORTH_NARROWING = 500_000  # states; below it, compiling a second backup costs more than it saves
 _LARGEST_SHARE = 0.25  # of the states
@@ -28,7 +29,7 @@ def _narrowed(model: Model) -> Model | None:
     return None
 
 
-def first_guess(model: Model, tolerance: float) -> Array:
+def first_guess(model: Model, tolerance: float, advance: Advance) -> Iterate:
     """Values from a smaller `max_order`, or zeros. Use it inside `jax.enable_x64(True)`.
 
     A good policy places no large order, so the states that hold one drain away, and each needs only
@@ -37,16 +38,22 @@ def first_guess(model: Model, tolerance: float) -> Array:
     whole, in_lots = model.listing(), getattr(model, "fixed_cost", 0) > 0
     suits = whole.size >= _WORTH_NARROWING and not (model.terminates or in_lots) and model.built_in
     if not (suits and (narrow := _narrowed(model))):
-        return np.zeros(whole.size)
+        return Iterate(devices.place(np.zeros(whole.size)), [None] * model.periods)
     bellman = Bellman(narrow)
     state = Iterate(bellman.zeros(), [None] * model.periods)
     with contextlib.suppress(ConvergenceError):
-        iterate(bellman, state, tolerance=tolerance, max_sweeps=_MOST_SWEEPS)
+        iterate(
+            bellman,
+            state,
+            tolerance=tolerance,
+            max_sweeps=_MOST_SWEEPS,
+            advance=lambda share, text: advance(0, f"with small orders first, {share:.0%}"),
+        )
     values = devices.fetch(state.values)[: bellman.size]
     # The other states start so low that no order leads there before they have drained.
     guess = np.full(whole.size, values.min() - np.ptp(values))
     guess[whole.rank(np, narrow.listing().vectors())] = values
-    return guess
+    return Iterate(devices.place(guess), [None] * model.periods)
 
 
 def within_position(model: Model, actions: Array) -> tuple[Model, Array]:

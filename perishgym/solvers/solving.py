@@ -13,8 +13,7 @@ from perishgym.errors import ConvergenceError
 from perishgym.models import fields
 from perishgym.models.base import Model
 from perishgym.policy import Policy, tabulated
-from perishgym.solvers import devices
-from perishgym.solvers.iteration import Bellman, Iterate, induct, iterate
+from perishgym.solvers.iteration import Bellman, induct, iterate
 from perishgym.solvers.memory import check_fits
 from perishgym.solvers.narrowing import first_guess
 from perishgym.system.progress import show_progress
@@ -104,7 +103,7 @@ def solve(
         shown = show_progress(f"Solving {model.name}", progress and jax.process_index() == 0)
         with jax.enable_x64(True), shown as advance:
             if (state := store.restore() if store else None) is None:
-                state = Iterate(devices.place(first_guess(model, width)), [None] * model.periods)
+                state = first_guess(model, width, advance)
             bellman = Bellman(model, brute_force)
             save = store.save if store else lambda state: None
             if model.terminates:
