@@ -56,7 +56,8 @@ class Search:
         warmup: int = 0,
         runs: int | None = None,
     ):
-        """With a `warmup`, the aim is the return after it, in place of the value from the start."""
+        """With a `warmup`, the aim is the return after it, in place of the value from the start.
+        Given `runs`, those alone decide."""
         self.warmup = warmup
         self.model, self.rule, self.axes, self.seed, self.advance = model, rule, axes, seed, advance
         self.traced = traceable(model)
@@ -64,7 +65,9 @@ class Search:
         self.most_runs = runs or (4096 if model.whole_units and not model.terminates else 1024)
         self.keys = run_keys(np.random.default_rng([seed, 1]), self.most_runs)
         is_small = not model.terminates and listable(model, _SMALL_MODEL // model.periods)
-        self.bellman = Bellman(model) if is_small and not (model.widened() or warmup) else None
+        self.bellman = (
+            Bellman(model) if is_small and not (model.widened() or warmup or runs) else None
+        )
 
     def theta(self, points: Array) -> Array:
         return (np.asarray(points) * [axis.step for axis in self.axes]).astype("float32")

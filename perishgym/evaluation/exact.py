@@ -19,6 +19,7 @@ from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
 from perishgym.policy import tabulated
 from perishgym.solvers import devices, memory
+from perishgym.solvers.backups.base import Mode
 from perishgym.solvers.backups.brute_force import BruteForceBackup
 from perishgym.solvers.iteration import Bellman, Iterate, iterate
 from perishgym.solvers.narrowing import within_position
@@ -50,11 +51,11 @@ def listable(model: Model, most: int = MOST_STATES) -> bool:
 class _Mixing(Bellman):
     """Its policy is `[action, state]` probabilities."""
 
-    def back_up(self, values: Array, period: int, policy: Any = None) -> Any:
+    def back_up(self, values: Array, period: int, policy: Any = None, mode: Any = None) -> Any:
         mean = self.zeros()
         for action in np.flatnonzero(policy.any(1)).tolist():
             chances = devices.place(policy[action] / policy.sum(0, dtype=float))
-            own = super().back_up(values, period, self.no_policy + action)[0]
+            own = super().back_up(values, period, self.no_policy + action, Mode.FIXED)[0]
             mean += jnp.where(chances > 0, chances * own, 0)
         return mean, policy, mean[np.array(self.starts)]
 
@@ -78,7 +79,7 @@ def table_value(bellman: Bellman, answers: Array, progress: bool = False) -> flo
         if model.terminates:
             values = bellman.zeros()
             for period in reversed(range(model.periods)):
-                values, _, first = bellman.back_up(values, period, policy(period))
+                values, _, first = bellman.back_up(values, period, policy(period), Mode.FIXED)
                 advance(1 - period / model.periods, f"period {period}")
             return float(np.mean(np.asarray(first)))
         state = Iterate(bellman.zeros(), [policy(period) for period in range(model.periods)])

@@ -104,7 +104,6 @@ class Checkpoints:
         else:
             policies = [devices.place(policy.astype("int32")) for policy in policies]
         progress = json.loads(tree["progress"].tobytes())
-        progress.pop("full_next", None)  # some checkpoints of version 1 hold this hint
         return Iterate(devices.place(tree["values"]), policies, **progress)
 
     @remembering_interrupts(patient=True)

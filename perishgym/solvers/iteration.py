@@ -3,7 +3,7 @@
 A sweep runs backwards through the clock (one period, a week, or the whole horizon), and is one
 operator T with discount β = γ^periods. With Δ = TV − V, the optimum lies between
 TV + min Δ·β/(1−β) and TV + max Δ·β/(1−β); the best average reward between min Δ and max Δ.
-The bounds hold for any V, so V may come from damped sweeps, or from a smaller model.
+The bounds hold for any V, so V may come from damped or cheaper sweeps, or from a smaller model.
 """
 
 import math
@@ -21,9 +21,12 @@ from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.solvers import devices
 from perishgym.solvers.backups import backup_for
+from perishgym.solvers.backups.base import Mode
 from perishgym.system.progress import Advance
 
 _DAMPING = 0.75
+_FULL_SWEEP_EVERY = 25
+_WORTH_RESTRICTING = 1_000_000  # states × actions
 _SMALL = 2_000_000  # states × actions
 _STALLED_SWEEPS = 60
 
@@ -31,9 +34,9 @@ _STALLED_SWEEPS = 60
 def _back_up(
     tables: Any, values: Array, policy: Array, knobs: Array, *, size: int, starts: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
-    period, fixed, discount = knobs[0].astype(int), knobs[1] > 0, knobs[2]
+    period, mode, discount = knobs[0].astype(int), knobs[1].astype(int), knobs[2]
     backup = devices.unpad_tables(tables)
-    results = backup(discount * values[:size], period, policy[:size], fixed)
+    results = backup(discount * values[:size], period, policy[:size], mode)
     values, policy = (
         devices.divide(jnp.pad(table, (0, devices.padding(size)), mode="edge")) for table in results
     )
@@ -76,10 +79,11 @@ class Bellman:
     def zeros(self) -> Array:
         return devices.place(np.zeros(self.size))
 
-    def back_up(self, values: Array, period: int, policy: Array = None) -> Any:
-        """The values, the actions, and the value of each first state's inventory. The actions are
-        the best, unless a `policy` is given."""
-        knobs = np.array([period, policy is not None, self.model.discount], float)
+    def back_up(
+        self, values: Array, period: int, policy: Array = None, mode: Mode = Mode.ALL
+    ) -> Any:
+        """The values, the actions, and the value of each first state's inventory."""
+        knobs = np.array([period, mode, self.model.discount], float)
         policy = self.no_policy if policy is None else policy
         return self._back_up(self.tables, values, policy, knobs, size=self.size, starts=self.starts)
 
@@ -106,6 +110,7 @@ class Iterate:
     policies: list[Array]  # by period
     sweeps: int = 0
     damped: bool = False
+    full_next: bool = False
     widths: list[float] = field(default_factory=list)
     bounds: tuple[float, float] | None = None  # set at the end
 
@@ -132,13 +137,17 @@ def iterate(
 ) -> tuple[float, float]:
     """Sweep until the bounds meet, and return them. With `fixed`, keep the policies as given."""
     model = bellman.model
+    large = bellman.size * model.num_actions > _WORTH_RESTRICTING
+    restrict = large and model.periods == 1 and bellman.tables.nearby_pays
     widths: list[float] = []
     while state.bounds is None:
+        mode = (
+            Mode.FIXED if fixed else Mode.NEARBY if restrict and not state.full_next else Mode.ALL
+        )
         values, empty = state.values, {}
         for period in reversed(range(model.periods)):
-            given = state.policies[period] if fixed else None
-            values, state.policies[period], first = bellman.back_up(values, period, given)
-            empty[period] = np.asarray(first)
+            values, policy, first = bellman.back_up(values, period, state.policies[period], mode)
+            state.policies[period], empty[period] = policy, np.asarray(first)
         weight = _DAMPING if state.damped else 1.0
         # Values count only relative to each other; the offset keeps them small and precise.
         state.values, change = bellman.compare(state.values, values, weight, float(empty[0][0]))
@@ -147,13 +156,16 @@ def iterate(
         state.widths = [*state.widths[-5:], upper - lower]
         # The floor is rounding error, which is all that is left where the value is zero.
         target = max(tolerance * abs(lower + upper) / 2, 1e-11)
-        if upper - lower <= target:
+        closed = upper - lower <= target
+        if closed and mode != Mode.NEARBY:
             state.bounds = lower, upper
         elif fixed and model.discount == 1:
             # If a policy's chain has several closed classes, its bounds never meet.
             widths.append(upper - lower)
             if len(widths) > (wait := _STALLED_SWEEPS + 2 * len(model.highs)):
                 max_sweeps *= widths[-1] < 0.99 * widths[-wait]
+        # Orders start to pay once the sweeps span the lead time.
+        state.full_next = closed or (state.sweeps - model.lead_time - 1) % _FULL_SWEEP_EVERY == 0
         # Slow progress is the sign of a cycle, which damping breaks.
         state.damped |= state.sweeps > model.lead_time + 8 and upper - lower > state.widths[0] / 2
         digits = math.log(max((upper - lower) / target, 1)) / -math.log(tolerance)

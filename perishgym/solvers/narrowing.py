@@ -53,7 +53,7 @@ def first_guess(model: Model, tolerance: float, advance: Advance) -> Iterate:
     # The other states start so low that no order leads there before they have drained.
     guess = np.full(whole.size, values.min() - np.ptp(values))
     guess[whole.rank(np, narrow.listing().vectors())] = values
-    return Iterate(devices.place(guess), [None] * model.periods)
+    return Iterate(devices.place(guess), [None] * model.periods, full_next=True)
 
 
 def within_position(model: Model, actions: Array) -> tuple[Model, Array]:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import perishgym
 from perishgym.models.registry import build
 from perishgym.solvers import devices, narrowing
-from perishgym.solvers.backups import operators
+from perishgym.solvers.backups import operators, substitution
 from perishgym.solvers.iteration import Bellman
 
 
@@ -120,11 +120,13 @@ def test_each_fast_backup_equals_brute_force(name, data):
     [
         ("LeadTime-v0", {"issuing": "fifo", "shelf_life": 4, "max_order": 3}),
         ("MixedIssuing-v0", {"demand_mean": 1.5, "lead_time": 2}),
+        ("Substitution-v0", {"demand_mean": [0.5, 1], "max_order": [3, 4]}),
         ("Platelet-v0", {"instance": "m5-exp2", "max_position": 4, "max_demand": 6}),
     ],
 )
-def test_the_shrinking_stages_of_large_models_equal_brute_force(name, keywords, monkeypatch):
+def test_the_short_cuts_of_large_models_equal_brute_force(name, keywords, monkeypatch):
     monkeypatch.setattr(operators, "_WORTH_A_LOOP", 2)
+    monkeypatch.setattr(substitution, "_WORTH_COMPILING", 0)
     assert_backups_agree(build(name, **keywords))
 
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, dataclass_transform
+from enum import IntEnum
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,14 @@ T = TypeVar("T")
 
 _TIE = 1e-13  # an order must beat a smaller one by more than rounding error
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+class Mode(IntEnum):
+    """Which actions a sweep considers in a state."""
+
+    ALL = 0  # or all but the dominated ones, which is the same
+    NEARBY = 1  # those within one unit of any that the last policy takes, which is far cheaper
+    FIXED = 2  # the one that the policy takes there
 
 
 def static() -> Any:
@@ -28,6 +37,9 @@ def pytree(cls: type[T]) -> type[T]:
 class Backup:
     """One period of value iteration, on tables in the order of `model.listing()`."""
 
+    nearby_pays: ClassVar[bool] = False
+    """Whether so many actions are undominated that most sweeps should be `Mode.NEARBY`."""
+
     @classmethod
     def build(cls, model: Any) -> Self:
         raise NotImplementedError
@@ -37,9 +49,8 @@ class Backup:
         """About how many 8-byte numbers `build` and a sweep hold at once. Allocates nothing."""
         raise NotImplementedError
 
-    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
-        """The values and actions in `period`, from the discounted values of the next one. If
-        `fixed`, each state takes the action of `policy`."""
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
+        """The values and actions in `period`, from the discounted values of the next one."""
         raise NotImplementedError
 
 
@@ -54,17 +65,19 @@ def undominated(outlook: Array, axis: int = 0, valid: Array = True) -> Array:
 
 
 def maximise(
-    action_value: Callable[[Array], Array], useful: Array, policy: Array, fixed: Array
+    action_value: Callable[[Array], Array], useful: Array, policy: Array, mode: Array
 ) -> tuple[Array, Array]:
     """The best value and action in each state, holding one action's values at a time.
 
-    `action_value` gives −inf where an action is not allowed. Only `useful` actions are tried.
+    `action_value` gives −inf where an action is not allowed. `useful` has an axis for each product.
     """
-    count = len(useful)
-    taken = jax.lax.cond(
-        fixed, lambda: jnp.zeros(count, bool).at[policy].set(True, **IN_BOUNDS), lambda: useful
-    )
-    wanted = jnp.append(taken, True)  # `count` ends the loop
+    count = useful.size
+    wanted = jnp.zeros(count, bool).at[policy].set(True, **IN_BOUNDS).reshape(useful.shape)
+    for axis, size in enumerate(useful.shape):
+        padded = jnp.pad(wanted, [(int(i == axis),) * 2 for i in range(useful.ndim)])
+        lower, higher = (jax.lax.slice_in_dim(padded, k, k + size, axis=axis) for k in (0, 2))
+        wanted |= (lower | higher) & (mode == Mode.NEARBY)
+    wanted = jnp.append(jnp.where(mode == Mode.ALL, useful, wanted), True)  # `count` ends the loop
 
     def first_wanted(least: Array) -> Array:
         return jax.lax.argmax(wanted & (jax.lax.iota("int32", count + 1) >= least), 0, "int32")
@@ -72,7 +85,7 @@ def maximise(
     def consider(carry: Any) -> Any:
         action, best, chosen = carry
         value = action_value(action)
-        better = jnp.where(fixed, policy == action, value - _TIE * abs(value) > best)
+        better = jnp.where(mode == Mode.FIXED, policy == action, value - _TIE * abs(value) > best)
         best, chosen = jnp.where(better, value, best), jnp.where(better, action, chosen)
         return first_wanted(action + 1), best, chosen
 

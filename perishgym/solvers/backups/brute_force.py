@@ -68,6 +68,8 @@ class BruteForceBackup(Backup):
     chances: Array  # [period, action, outcome, state]
     ranks: Array
 
+    nearby_pays = True
+
     @classmethod
     def build(cls, model: Model) -> Self:
         listing, shape = model.listing(), (model.periods, model.num_actions)
@@ -84,9 +86,9 @@ class BruteForceBackup(Backup):
         pairs = model.periods * model.num_actions * model.listing().size
         return 3 * pairs * (outcome_count(model) + 1)
 
-    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         def action_value(action: Array) -> Array:
             after = look_up(future, self.ranks[period, action])
             return self.rewards[period, action] + (self.chances[period, action] * after).sum(0)
 
-        return maximise(action_value, every(self.rewards.shape[1]), policy, fixed)
+        return maximise(action_value, every(self.rewards.shape[1]), policy, mode)

@@ -53,13 +53,13 @@ class LostSalesBackup(Backup):
         box = (model.max_order + 1) * (model.max_position + 1)
         return 8 * model.listing().size + 3 * box * (_staying(model).size + model.max_position)
 
-    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         def action_value(order: Array) -> Array:
             means = divide(self.moves @ look_up(future, self.source[order]))
             return jnp.where(order <= self.room, look_up(means.ravel(), self.target), -jnp.inf)
 
         useful = undominated(look_up(future, self.source).reshape(len(self.source), -1))
-        values, policy = maximise(action_value, useful, policy, fixed)
+        values, policy = maximise(action_value, useful, policy, mode)
         return values + self.rewards, policy
 
 
@@ -82,12 +82,12 @@ class OnHandBackup(Backup):
     def working_numbers(cls, model: LostSales) -> int:
         return 4 * (model.max_position + 1) * (model.max_position + model.num_actions)
 
-    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         def action_value(order: Array) -> Array:
             means = self.moves @ jnp.roll(future, self.early[order] - order)
             return self.rewards[order] + jnp.roll(means, -self.early[order])
 
-        return maximise(action_value, every(len(self.early)), policy, fixed)
+        return maximise(action_value, every(len(self.early)), policy, mode)
 
 
 @pytree
@@ -117,11 +117,11 @@ class RandomLeadTimeBackup(Backup):
     def working_numbers(cls, model: RandomLeadTime) -> int:
         return 6 * model.num_actions * model.listing().size + 9 * model.max_in_transit**2
 
-    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         means = divide(self.moves @ look_up(future, self.source)).ravel()
         return maximise(
             lambda order: self.rewards[order] + look_up(means, self.targets[order]),
             every(len(self.rewards)),
             policy,
-            fixed,
+            mode,
         )

@@ -45,14 +45,14 @@ class Orders:
         return cls(costs, by_state, np.broadcast_to(by_period, model.periods), model.batch_size)
 
     def best(
-        self, value_of_units: Any, useful: Array, period: Array, policy: Array, fixed: Array
+        self, value_of_units: Any, useful: Array, period: Array, policy: Array, mode: Array
     ) -> Any:
         def action_value(action: Array) -> Array:
             allowed = action <= jnp.minimum(self.room_by_state, self.room_by_period[period])
             value = value_of_units(action * self.batch_size) - self.costs[action]
             return jnp.where(allowed, value, -jnp.inf)
 
-        return maximise(action_value, useful, policy, fixed)
+        return maximise(action_value, useful, policy, mode)
 
 
 @pytree
@@ -117,7 +117,7 @@ class PipelineBackup(Backup):
         rows = Listing(listing.caps[1:], listing.limit)
         return 10 * listing.size + 2 * (model.max_cohort + 1) * rows.size
 
-    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         future, orders = self.shrinkage(future) if self.shrinkage else future, self.orders
 
         def solve_block(block: Any) -> Any:
@@ -125,7 +125,7 @@ class PipelineBackup(Backup):
             outlook = by_order[:: orders.batch_size] - orders.costs[:, None]
             useful = undominated(outlook, 0, jnp.arange(outlook.shape[1]) < self.fitting[1:, None])
             values, actions = orders.best(
-                lambda units: self.selling(by_order[units], period), useful, period, block[1], fixed
+                lambda units: self.selling(by_order[units], period), useful, period, block[1], mode
             )
             return values + self.selling.reward(period), actions
 
@@ -212,10 +212,10 @@ class InstantBackup(Backup):
         """`[fresh units, state]`: the value of the stock after delivery."""
         return self.by_fresh(self.selling(future, period) + self.selling.reward(period))
 
-    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         by_fresh = self.on_sale(future, period)
         if self.survival is not None:
             by_fresh = self.survival @ by_fresh
         value_of_units = self.ageing(by_fresh) if self.ageing else by_fresh.__getitem__
         useful = every(len(self.orders.costs))
-        return self.orders.best(value_of_units, useful, period, policy, fixed)
+        return self.orders.best(value_of_units, useful, period, policy, mode)

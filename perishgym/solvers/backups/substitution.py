@@ -3,7 +3,7 @@
 FIFO demand moves a stock along a path of at most a few dozen stocks, so the mean over demand
 is a small matrix product: `[size of the oldest cohort, step]` times the values on the path.
 Apply A's, then B's. B's path goes on past the empty stock, with a step for each customer who
-finds none and may take A. Each aged stock of A is one block, which has few orders worth trying.
+finds none and may take A. Each aged stock of A is one block, which fits the cache.
 """
 
 from typing import Any, Self
@@ -11,7 +11,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import hankel
 
 from perishgym.families.substitution import Substitution
 from perishgym.models.arrays import Array
@@ -19,6 +18,8 @@ from perishgym.models.listing import Listing
 from perishgym.solvers.backups.base import Backup, maximise, pytree, undominated
 from perishgym.solvers.backups.operators import issue_one, look_up
 from perishgym.solvers.devices import divide
+
+_WORTH_COMPILING = 100_000  # states, from which the test for dominated orders pays
 
 
 def _paths(aged: Listing, steps: int) -> Array:
@@ -42,11 +43,12 @@ class SubstitutionBackup(Backup):
     chances_a: Array
     chances_b: Array
     chances_with_unmet: Array  # [unmet customers of B, oldest of A, step]
-    unmet_chances: Array  # [total of B, unmet customers], where B runs out
     total_a: Array  # [oldest, aged]
     total_b: Array
     revenue: Array  # [total of B, total of A]
     costs: Array
+
+    nearby_pays = True
 
     @classmethod
     def build(cls, model: Substitution) -> Self:
@@ -68,7 +70,6 @@ class SubstitutionBackup(Backup):
             chances_a[0],
             _step_chances(law_b, most[1], steps_b),
             chances_a[1:],
-            hankel(law_b),
             total_a,
             total_b,
             reward((a, *rest, b, *rest), 0),
@@ -79,33 +80,28 @@ class SubstitutionBackup(Backup):
     def working_numbers(cls, model: Substitution) -> int:
         return 6 * model.listing().size
 
-    def __call__(self, future: Array, period: Array, policy: Array, fixed: Array) -> Any:
+    def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         (size_a, aged_a), (size_b, aged_b) = self.total_a.shape, self.total_b.shape
         # Next period's freshest cohorts are today's orders.
-        future = future.reshape(aged_b, size_b, aged_a, size_a).transpose(2, 3, 1, 0)
-        future = divide(future).reshape(aged_a, -1, aged_b) - self.costs[:, None]
+        future = future.reshape(aged_b, size_b, aged_a, size_a).transpose(3, 1, 2, 0)
+        future = divide(future).reshape(size_a * size_b, aged_a, aged_b) - self.costs[:, None, None]
+        outlook, useful = future.reshape(size_a, size_b, -1), jnp.ones((size_a, size_b), bool)
+        if outlook.size > _WORTH_COMPILING:
+            useful = undominated(outlook, 0) & undominated(outlook, 1)
         # Two axes a block, since XLA does not vectorise a short last one.
         blocks = policy.reshape(size_b, aged_b * size_a, aged_a).transpose(2, 0, 1)
 
         def solve_block(block: Any) -> Any:
             path, total_a, policy = block
-            on_path = look_up(future, path)
-            # The values after A's demand, as [action, B's stock or unmet customers, oldest of A].
-            in_stock = jnp.tensordot(on_path, self.chances_a, (0, 1))
-            sold_out = jnp.tensordot(on_path[..., 0], self.chances_with_unmet, (0, 2))
-            table = divide(jnp.concatenate([in_stock, sold_out], 1), 1)
-            # Any number of unmet customers is possible, so orders are compared by their mean.
-            runs_out = self.unmet_chances @ jnp.concatenate([in_stock[:, :1], sold_out], 1)
-            outlooks = [x.reshape(size_a, size_b, -1) for x in (in_stock, runs_out)]
-            more_a, more_b = (
-                undominated(outlooks[0], axis) | undominated(outlooks[1], axis) for axis in (0, 1)
-            )
 
             def action_value(action: Array) -> Array:
-                after_a = divide(look_up(table, (action, self.paths_b)), 1)
-                return divide(self.chances_b @ after_a.reshape(len(after_a), -1))
+                on_path = look_up(future, (action, path))
+                in_stock = (self.chances_a @ on_path).T
+                sold_out = self.chances_with_unmet @ on_path[:, 0]
+                after_a = look_up(jnp.concatenate([in_stock, sold_out]), self.paths_b)
+                return divide(self.chances_b @ divide(after_a, 1).reshape(len(after_a), -1))
 
-            values, policy = maximise(action_value, (more_a & more_b).ravel(), policy, fixed)
+            values, policy = maximise(action_value, useful, policy, mode)
             revenue = look_up(self.revenue[:, total_a], self.total_b)
             return values + revenue.reshape(size_b, -1), policy
 
