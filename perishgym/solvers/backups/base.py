@@ -57,9 +57,8 @@ class Backup:
 def undominated(outlook: Array, axis: int = 0, valid: Array = True) -> Array:
     """Which orders can be best, given `outlook[*orders, outcome]`: the next value less the cost of
     ordering. One that is no better than the next smaller whatever demand does, is not."""
-    smaller, larger = (
-        jax.lax.slice_in_dim(outlook, *ends, axis=axis) for ends in ((0, -1), (1, None))
-    )
+    smaller = jax.lax.slice_in_dim(outlook, 0, -1, axis=axis)
+    larger = jax.lax.slice_in_dim(outlook, 1, None, axis=axis)
     gains = ((larger > smaller) & valid).any(-1)
     return jnp.insert(gains, 0, True, axis)
 
