@@ -69,3 +69,4 @@ learners: $(INSTALLED)
 
 docs: $(INSTALLED)
 	$(BIN)/python benchmarks/papers.py
+	$(BIN)/python benchmarks/contests.py

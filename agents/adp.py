@@ -93,8 +93,8 @@ def sampled_greedy(model: Any, weights: Weights, state: State) -> Array:
 def greedy_table(agent: str, bellman: Bellman, values: Array) -> Policy:
     """The exactly greedy policy for `[weekday, rank]` values."""
     with jax.enable_x64(True):
-        days = [bellman.back_up(devices.place(values[(day + 1) % 7]), day)[1] for day in range(7)]
-    return tabulated(agent, bellman.model, np.stack([bellman.fetch_policy(day) for day in days]))
+        days = [bellman.greedy(devices.place(values[(day + 1) % 7]), day)[1] for day in range(7)]
+    return tabulated(agent, bellman.model, np.stack(days))
 
 
 @partial(jax.jit, static_argnames=("rule", "periods"))

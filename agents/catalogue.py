@@ -48,6 +48,10 @@ def _has_myopic(model: Model) -> bool:
     return _looks_ahead(model) and (has_direct_rule(model) or _listable(model))
 
 
+def _is_concave(model: Model) -> bool:
+    return _forecasts(model) and not (model.has_clock or model.perishable or model.fixed_cost)
+
+
 _ANY = Scope("every model", lambda model: True)
 _PERIODIC = Scope("periodic review", _periodic)
 _SINGLE = Scope("one product under periodic review", _single)
@@ -57,15 +61,18 @@ _FORECAST = Scope("one product with a known demand, under periodic review", _for
 class Agent(NamedTuple):
     kind: str  # "heuristic", "learner" or "reference"
     scope: Scope
+    needs_ages: bool = True
+    on_a_budget: str | None = None
+    """What a learner that can do with sampled steps still reads of the model."""
 
 
 AGENTS = {
     "optimal": Agent("reference", Scope("models that `solve` can handle", lambda model: True)),
-    "random": Agent("reference", _ANY),
-    "base-stock": Agent("heuristic", _ANY),
-    "constant": Agent("heuristic", _PERIODIC),
-    "capped-base-stock": Agent("heuristic", _SINGLE),
-    "s-S": Agent("heuristic", _SINGLE),
+    "random": Agent("reference", _ANY, needs_ages=False, on_a_budget="none"),
+    "base-stock": Agent("heuristic", _ANY, needs_ages=False),
+    "constant": Agent("heuristic", _PERIODIC, needs_ages=False),
+    "capped-base-stock": Agent("heuristic", _SINGLE, needs_ages=False),
+    "s-S": Agent("heuristic", _SINGLE, needs_ages=False),
     "waste-aware": Agent("heuristic", Scope("perishable products with a known demand", _perishes)),
     "bsp-low-ew": Agent(
         "heuristic",
@@ -85,12 +92,22 @@ AGENTS = {
     "generalized-base-stock": Agent(
         "heuristic", Scope("continuous time", lambda model: model.continuous_time)
     ),
-    "order-up-to": Agent("heuristic", _FORECAST),
+    "order-up-to": Agent("heuristic", _FORECAST, needs_ages=False),
     "planner": Agent("heuristic", _FORECAST),
     "projected-inventory": Agent("heuristic", _FORECAST),
-    "ppo": Agent("learner", _ANY),
+    "ppo": Agent("learner", _ANY, needs_ages=False, on_a_budget="none"),
     "ppo-pil": Agent("learner", _ANY),
+    "ppo-recurrent": Agent("learner", _ANY, needs_ages=False, on_a_budget="none"),
+    "dqn": Agent("learner", _ANY, needs_ages=False, on_a_budget="none"),
+    "fit-and-solve": Agent(
+        "learner",
+        Scope("the bundled families, with listable states", lambda m: m.built_in and _listable(m)),
+        on_a_budget="structure",
+    ),
     "dcl": Agent("learner", _ANY),
+    "marginal": Agent(
+        "learner", Scope("one durable product, without a clock or a fixed cost", _is_concave)
+    ),
     "adp": Agent("learner", Scope("discounted Platelet-v0", _ages_at_random)),
     "bound-greedy": Agent(
         "learner",
@@ -102,12 +119,15 @@ AGENTS = {
 }
 
 
-def check_agent(name: str, model: Model) -> str:
+def check_agent(name: str, model: Model, hides_ages: bool = False) -> str:
     scope = AGENTS[check_name("agent", name, AGENTS)].scope
     if not scope.covers(model):
         raise InputError(
             f"{name} does not apply to this {model.name}. It is for {scope.description}."
         )
+    if hides_ages and AGENTS[name].needs_ages:
+        blind = ", ".join(name for name, agent in AGENTS.items() if not agent.needs_ages)
+        raise InputError(f"{name} needs the ages of the stock. These do without: {blind}.")
     return name
 
 

@@ -2,6 +2,10 @@
 
 Each generation samples states, finds each one's best action by rolling out the current policy,
 and trains a classifier on these labels, which becomes the next policy.
+
+The default departs from the paper in three ways, which `preset="paper"` switches off: a rollout
+fades out, an error costs the classifier what it would cost the policy, and the classifier learns
+from the labels of several generations.
 """
 
 import math
@@ -33,8 +37,11 @@ from perishgym.system.progress import Advance, show_progress
 _COUNT = optional(whole(1, 10**8))
 _PAPER = {"generations": 3, "samples": 5000, "scenarios": 1000, "horizon": 40, "warmup": 100}
 _PAPER_NETWORK = {"widths": (256, 128, 128, 128), "batch_size": 64, "expected_rewards": False}
+_PAPER_METHOD = {"fade": False, "remembered": 1, "weigh_errors": False}
 _TABULATED_STATES = 2_000_000
-_ROLLOUT_STEPS = 1e9  # a generation's default budget, where the policy is a table
+_ROLLOUT_STEPS = 5e8  # a generation's default budget, where the policy is a table
+_MOST_GENERATIONS = 12
+_WORTH_GOING_ON = 2e-4  # the gain of two generations, as a share of the value
 _PATIENCE = 20
 _MOST_EPOCHS = 1000
 
@@ -44,22 +51,25 @@ class Settings:
     """Those left at None are scaled from the model's sizes."""
 
     preset: str = setting("laptop", choice("laptop", "paper"))
-    generations: int = setting(4, whole(1, 1000))
+    generations: int = setting(None, optional(whole(1, 1000)))
     samples: int = setting(4096, whole(20, 10**8))
     scenarios: int = setting(None, _COUNT)
     horizon: int = setting(None, _COUNT)
     warmup: int = setting(100, whole(0, 10**6))
     workers: int = setting(512, whole(1, 10**6))
     widths: Sequence[int] = setting((64, 64), listed(whole(1, 4096), 1, 10))
-    batch_size: int = setting(64, whole(1, 10**6))
+    batch_size: int = setting(128, whole(1, 10**6))
     halving: bool = setting(True, flag)
     common_random_numbers: bool = setting(True, flag)
     expected_rewards: bool = setting(True, flag)
+    fade: bool = setting(True, flag)
+    remembered: int = setting(3, whole(1, 1000))
+    weigh_errors: bool = setting(True, flag)
     curve: bool = setting(False, flag)
 
     def scale_to(self, model: Model, tabulated: bool) -> None:
         memory = getattr(model, "load", model.lead_time) + getattr(model, "shelf_life", 4)
-        self.horizon = self.horizon or int(np.clip(3 * memory + 4, 16, 40))
+        self.horizon = self.horizon or int(np.clip(4 * memory + 8, 24, 48))
         step_cost = max(len(model.highs) / 4, 1) if tabulated else 4 + len(model.highs) / 4
         each = self.samples * model.num_actions * self.horizon * step_cost
         self.scenarios = self.scenarios or int(np.clip(_ROLLOUT_STEPS / each, 8, 1000))
@@ -72,8 +82,13 @@ def trajectory_return(
     action: Array,
     draw_at: Callable[[Array], Draw],
     horizon: int,
+    fading: int = 0,
 ) -> Array:
-    """The return of `action`, followed by `policy`, in one scenario (the paper's equation 9)."""
+    """The return of `action`, followed by `policy`, in one scenario (the paper's equation 9).
+
+    The last `fading` periods count less and less. A sharp end would favour whichever action
+    shifts a cycle of orders so that a cost falls just beyond it.
+    """
     model = stepper.model
 
     def period(time: Array, carry: Any) -> Any:
@@ -81,6 +96,7 @@ def trajectory_return(
         chosen = jnp.where(time == 0, action, policy(state)).astype("int32")
         after, reward, _ = stepper.step(state, chosen, draw_at(time))
         weight = jnp.float32(model.discount) ** time.astype("float32")
+        weight *= jnp.minimum((horizon - time) / (fading + 1), 1).astype("float32")
         return after, total + jnp.where(model.ended(state), 0, weight * reward)
 
     start = state, jnp.zeros(action.shape, "float32")
@@ -98,27 +114,29 @@ def _summed_returns(
     expected: bool,
 ) -> Array:
     """The sum over each run's scenarios. Runs with the same key meet the same scenarios."""
-    stepper, (scenarios, horizon) = Stepper(operands[0], expected), counts
+    stepper, (scenarios, horizon, fading) = Stepper(operands[0], expected), counts
     policy = partial(rule, stepper.model, operands[1])
 
     def scenario(number: Array, total: Array) -> Array:
         def draw_at(time: Array) -> Draw:
             return stepper.draw(keys, number * horizon + time)
 
-        return total + trajectory_return(stepper, policy, state, action, draw_at, horizon)
+        return total + trajectory_return(stepper, policy, state, action, draw_at, horizon, fading)
 
     return jax.lax.fori_loop(0, scenarios, scenario, jnp.zeros(action.shape, "float32"))
 
 
-def best_actions(
+def regrets(
     policy: Policy, state: State, count: int, settings: Settings, generator: np.random.Generator
 ) -> tuple[Array, int]:
-    """Algorithm 3, for `count` states at once: their best actions, and the steps simulated."""
+    """Algorithm 3, for `count` states at once: by how much each action trailed the leader when it
+    dropped out, which is 0 only for the best; and the steps simulated."""
     model = policy.model
     choices = np.broadcast_to(model.room(np, state), count).astype(int) + 1
     rounds = np.ceil(np.log2(choices)).astype(int) if settings.halving else 1 * (choices > 1)
     competing = np.arange(model.num_actions) < choices[:, None]
-    totals, steps = np.zeros(competing.shape), 0
+    totals, behind = np.zeros(competing.shape), np.where(competing, 0, np.inf)
+    tried, steps = np.zeros((count, 1)), 0
     for _ in range(rounds.max()):
         left = competing.sum(1)
         scenarios = np.ceil(settings.scenarios * choices / (left * np.maximum(rounds, 1)))
@@ -137,7 +155,9 @@ def best_actions(
 
         def work(batch: Array, runs: Any = runs, length: int = length) -> Array:
             arguments = jax.tree.map(lambda array: spread(array[..., batch]), runs)
-            counts = np.array([length, settings.horizon], "int32")
+            counts = np.array(
+                [length, settings.horizon, settings.fade * settings.horizon * 0.6], "int32"
+            )
             return _summed_returns(
                 policy.rule, policy.operands, *arguments, counts, settings.expected_rewards
             )
@@ -145,8 +165,11 @@ def best_actions(
         np.add.at(totals, (where, action), in_batches(work, len(where)))
         steps += len(where) * length * settings.horizon
         place = np.argsort(np.argsort(np.where(competing, -totals, np.inf), kind="stable"))
-        competing = place < (np.ceil(left / 2)[:, None] if settings.halving else 1)
-    return competing.argmax(1), steps
+        staying = place < (np.ceil(left / 2)[:, None] if settings.halving else 1)
+        tried += (parts * length * (left > 1))[:, None]
+        trailing = (totals[place == 0][:, None] - totals) / np.maximum(tried, 1) + 1e-9
+        behind, competing = np.where(competing & ~staying, trailing, behind), staying
+    return behind, steps
 
 
 @jax.jit
@@ -173,9 +196,10 @@ def _sample(
     states, labels, steps, length = [], [], 0, math.ceil(settings.samples / workers)
     for k in range(length):
         states.append(jax.device_get(state))
-        best, spent = best_actions(policy, states[-1], workers, settings, generator)
-        labels.append(best.astype("int32"))
-        state, steps = _move(model, state, labels[-1], keys, waits.max() + k), steps + spent
+        found, spent = regrets(policy, states[-1], workers, settings, generator)
+        labels.append(found)
+        best = labels[-1].argmin(1).astype("int32")
+        state, steps = _move(model, state, best, keys, waits.max() + k), steps + spent
         advance((k + 1) / length, "")
     return tuple(map(np.concatenate, zip(*states, strict=True))), np.concatenate(labels), steps
 
@@ -185,12 +209,23 @@ class Classifier:
 
     def __init__(self, model: Model, settings: Settings):
         self.model, self.batch_size = traceable(model), settings.batch_size
+        self.weigh_errors = settings.weigh_errors
         self.mlp = networks.Mlp(settings.widths, sum(model.action_sizes), output_scale=0.1)
-        self.optimiser, self.epoch = optax.flatten(optax.adam(1e-3)), jax.jit(self._epoch)
+        self.optimiser, self.epoch = (
+            optax.flatten(optax.adam(1e-3 * settings.batch_size / 64)),
+            jax.jit(self._epoch),
+        )
 
-    def loss(self, layers: Any, seen: Array, room: Array, label: Array) -> Array:
+    def loss(self, layers: Any, seen: Array, room: Array, regret: Array) -> Array:
         logits = networks.heads(self.model, self.mlp.apply(layers, seen), room)
-        return -networks.log_probability(self.model, logits, label).mean()
+        surprise = -networks.log_probability(self.model, logits, regret.argmin(-1)).mean()
+        if not self.weigh_errors:
+            return surprise
+        orders = self.model.split_action(np.arange(self.model.num_actions))
+        chances = math.prod(
+            jax.nn.softmax(x)[:, own] for x, own in zip(logits, orders, strict=True)
+        )
+        return 0.1 * surprise + (chances * regret).sum(-1).mean()
 
     def _epoch(self, carry: Any, data: Any, batches: Array, held_out: Array) -> Any:
         def descend(now: Any, rows: Array) -> Any:
@@ -204,12 +239,19 @@ class Classifier:
         return carry, self.loss(carry[2], *(x[held_out] for x in data))
 
     def fit(
-        self, state: State, labels: Array, generator: np.random.Generator
+        self, state: State, regret: Array, generator: np.random.Generator
     ) -> tuple[Any, Weights]:
-        raw = networks.raw_features(self.model, state, labels.shape, projected=False)
-        scaling = {"centre": np.asarray(raw.mean(0)), "scale": np.maximum(raw.std(0), 0.25)}
-        seen = networks.features(self.model, scaling, state, labels.shape).astype("float32")
-        data = seen, networks.room_of(self.model, state, labels.shape), jnp.asarray(labels)
+        labels, second = regret.argmin(1), np.sort(regret, 1)[:, 1]
+        regret = np.minimum(regret / np.median(second[np.isfinite(second)].tolist() or [1]), 30)
+        marked = networks.marks(condensed=True, no_forecast=not self.model.knows_demand)
+        raw = networks.raw_features(self.model, marked, state, labels.shape)
+        scaling = networks.standardising(raw) | marked
+        seen = networks.features(self.model, scaling, state, labels.shape)
+        data = (
+            seen,
+            networks.room_of(self.model, state, labels.shape),
+            jnp.asarray(regret, "float32"),
+        )
         held_out, rows = np.split(generator.permutation(len(labels)), [max(len(labels) // 20, 1)])
         size = min(self.batch_size, len(rows))
         layers = self.mlp.init(jax.random.key(generator.integers(2**31)), seen[0])
@@ -225,26 +267,30 @@ class Classifier:
 
 
 def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> Policy:
-    paper = _PAPER | _PAPER_NETWORK if options.get("preset") == "paper" else {}
+    paper = _PAPER | _PAPER_NETWORK | _PAPER_METHOD if options.get("preset") == "paper" else {}
     settings = configure(Settings, agent, paper | options)
     small = listable(model, _TABULATED_STATES // model.periods)
     settings.scale_to(model, small)
     history, generator, steps = History(), np.random.default_rng([seed, 3]), 0
-    classifier, scores = Classifier(model, settings), []
+    classifier, scores, kept = Classifier(model, settings), [], list[Any]()
     current = train(
         model, "order-up-to" if model.terminates else "base-stock", seed=seed, progress=False
     )
-    for generation in range(1, settings.generations + 1):
-        with show_progress(
-            f"DCL generation {generation} of {settings.generations}", progress
-        ) as advance:
+    for generation in range(1, (settings.generations or _MOST_GENERATIONS) + 1):
+        with show_progress(f"DCL generation {generation}", progress) as advance:
             states, labels, spent = _sample(current, settings, generator, advance)
-        fitted = classifier.fit(states, labels, generator)
-        current = networks.network_policy(agent, model, *fitted, asdict(settings) | {"seed": seed})
+        # The first policies differ too much for their labels to last.
+        kept = [*kept, (states, labels)][-min(settings.remembered, max(generation // 2, 1)) :]
+        states, labels = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+        weights = networks.as_weights(*classifier.fit(states, labels, generator))
+        current = Policy(agent, model, networks.network, weights, asdict(settings) | {"seed": seed})
         history.add(steps := steps + spent, current)
         if small:  # a look-up is far cheaper than the network
             current = tabulated(
                 agent, model, tabulate(model, Actor(current.rule, current.operands))
             )
-        scores.append(validation_returns(current, seed, 16_384 if small else 2048))
+        scores.append(validation_returns(current, seed, 32_768 if small else 4096))
+        gain = max(scores) - max(scores[:-2], default=-np.inf)
+        if not settings.generations and gain < _WORTH_GOING_ON * abs(scores[-1]):
+            break
     return history.finish(history.points[int(np.argmax(scores))][2], settings.curve)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,23 @@ def _days(model: Model) -> int:
     return 1 if model.terminates else model.periods
 
 
+def _timetables(model: Model) -> list[Array]:
+    """(s, S) pairs that order on fixed weekdays, each time enough to last until the next delivery.
+    With a fixed cost, a local search seldom finds its way from one timetable to another."""
+    days, means, points = model.periods, model.mean_demand(np)[:, 0], []
+    for chosen, safety in product(range(1, 2**days if days <= 7 else 0), (0.5, 1.5)):
+        orders = [bool(chosen >> day & 1) for day in range(days)]
+        spans = [model.lead_time + 1 + (2 * orders)[day + 1 :].index(True) for day in range(days)]
+        cover = np.array(
+            [means[np.arange(day, day + n) % days].sum() for day, n in enumerate(spans)]
+        )
+        levels = np.minimum(cover + safety * cover**0.5, model.max_position or np.inf) / _unit(
+            model
+        )
+        points.append(np.concatenate([levels * np.where(orders, 0.9, 0.1), levels]).astype(int))
+    return points
+
+
 def _safety(model: Model, upper: str) -> list[Axis]:
     bounds, unit = safety_bounds(model), _unit(model)
     low, high = sorted((bounds.lower, getattr(bounds, upper)))
@@ -74,7 +92,8 @@ class Heuristic:
     def _start_points(self, model: Model, size: int, search: Callable[..., Search]) -> list[Array]:
         """The best special case of a rule with many parameters."""
         if self.rule is rules.reorder_point and size > 2:
-            return [np.repeat(search(self.rule, _pairs(model, 1)).best(list), _days(model))]
+            alike = np.repeat(search(self.rule, _pairs(model, 1)).best(list), _days(model))
+            return [alike, *(_timetables(model) if model.fixed_cost and model.knows_demand else [])]
         if self.rule in (rules.bsp_low_ew, rules.reorder_point, rules.capped_base_stock):
             (level,) = search(rules.base_stock, _levels(model)).on_grid()
             if self.rule is rules.bsp_low_ew:

@@ -2,27 +2,37 @@
 
 import time
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from perishgym.envs.single import InventoryEnv
 from perishgym.evaluation import simulation
 from perishgym.evaluation.actors import Actor
 from perishgym.evaluation.exact import exact_value, listable
 from perishgym.evaluation.optima import optimal_value
 from perishgym.evaluation.report import simulated_value
 from perishgym.evaluation.stored import gap_percent
-from perishgym.policy import Policy
+from perishgym.evaluation.subjects import subject_of
+from perishgym.models.base import Model
+from perishgym.policy import Policy, RecurrentPolicy
+from perishgym.wrappers.observations import HideAges
 
 _EXACT_STATES = 200_000
 
 
 def validation_returns(policy: Policy, seed: int, runs: int) -> float:
-    """A score to choose between checkpoints by. It knows nothing of the optimum, and its runs are
+    """A score to choose between checkpoints by. It knows nothing of the optimum. Its runs are
     not those that `evaluate` uses."""
     warmup, periods, _ = simulation.value_window(policy.model, 1e-3, 400)
     own_seed = int(np.random.default_rng([seed, 2]).integers(2**32))
     actor = Actor(policy.rule, policy.operands)
-    return simulation.run(policy.model, actor, runs, warmup, periods, own_seed, False).mean
+    return simulation.run(policy.model, actor, runs, warmup, periods, own_seed, False, False).mean
+
+
+def shown_to(policy: Policy, model: Model) -> Any:
+    """The model as that policy was trained to see it."""
+    return HideAges(InventoryEnv(model)) if policy.hides_ages else model
 
 
 class History:
@@ -44,7 +54,10 @@ class History:
         for steps, seconds, snapshot in self.points:
             actor = Actor(snapshot.rule, snapshot.operands)
             # An early policy can let the state drift without bound, and then has no exact value.
-            if listable(model, _EXACT_STATES) and not model.widened():
+            if isinstance(snapshot, RecurrentPolicy):
+                run = partial(subject_of(shown_to(snapshot, model), snapshot).simulate, 256)
+                value = simulated_value(model, partial(run, seed=0, progress=False))[0]
+            elif listable(model, _EXACT_STATES) and not model.widened():
                 value = exact_value(model, actor)
             else:
                 value = simulated_value(

@@ -24,9 +24,9 @@ def look_ahead(name: str, model: Model, extra_periods: int, progress: bool) -> P
         for today in range(model.periods):
             values = bellman.zeros()
             for ahead in reversed(range(horizon)):
-                values, policy, _ = bellman.back_up(values, (today + ahead) % model.periods)
+                values, policy = bellman.greedy(values, (today + ahead) % model.periods)
                 advance((today + 1 - ahead / horizon) / model.periods, "")
-            actions.append(bellman.fetch_policy(policy))
+            actions.append(policy)
     return tabulated(name, model, np.stack(actions))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -9,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 
+from perishgym.models import ages
 from perishgym.models.arrays import Array, State, stack
 from perishgym.models.base import Model
-from perishgym.models.compiled import Stepper, run_keys
-from perishgym.models.tracing import traceable
-from perishgym.policy import Policy, Weights, rule
-from perishgym.wrappers.observations import forecast, projected_stock
+from perishgym.models.chance import Draw
+from perishgym.policy import Weights, rule
+from perishgym.wrappers.observations import calendar, forecast, projected_stock
 
 _FORBIDDEN = -1e9
 
@@ -34,16 +35,28 @@ class Mlp(nn.Module):
         return dense(self.outputs, kernel_init=small)(x)
 
 
-def raw_features(model: Model, state: State, batch: tuple[int, ...], projected: bool) -> Array:
-    """The inventory, each product's position, and the forecast and time if demand varies. With
-    `projected`, the stock at the order's arrival and its total take the inventory's place."""
+def marks(**chosen: bool) -> Weights:
+    """Keys among a network's weights that say which features it reads."""
+    return {name: np.ones(()) for name, wanted in chosen.items() if wanted}
+
+
+def raw_features(model: Model, marked: Weights, state: State, batch: tuple[int, ...]) -> Array:
+    """The inventory, each product's position, and the time and the forecast if demand varies.
+
+    With "projected", the stock at the order's arrival and its total take the inventory's place.
+    """
     positions = stack(jnp, [product.position for product in model.products(state)], batch)
-    if projected:
+    if projected := "projected" in marked:
         stock = projected_stock(jnp, model, state, batch)
         parts = [stock, stock.sum(-1, keepdims=True), positions]
+    elif ages.HIDDEN in marked:
+        parts = [stack(jnp, model.inventory(ages.without_ages(model, state)), batch), positions]
     else:
-        parts = [stack(jnp, model.inventory(state), batch), positions]
-    if model.has_clock:
+        entries = model.condensed(jnp, state) if "condensed" in marked else model.inventory(state)
+        parts = [stack(jnp, entries, batch), positions]
+    if "no_forecast" in marked:
+        parts.append(stack(jnp, calendar(model, state), batch))
+    elif model.has_clock:
         ahead = forecast(jnp, model, state, batch)
         parts.append(ahead)
         if model.terminates:  # cover is a small difference between large numbers that drift
@@ -54,35 +67,14 @@ def raw_features(model: Model, state: State, batch: tuple[int, ...], projected: 
 
 
 def features(model: Model, weights: Weights, state: State, batch: tuple[int, ...]) -> Array:
-    raw = raw_features(model, state, batch, projected="projected" in weights)
-    return jnp.clip((raw - weights["centre"]) / weights["scale"], -10, 10)
+    raw = raw_features(model, weights, state, batch)
+    return jnp.clip((raw - weights["centre"]) / weights["scale"], -10, 10).astype("float32")
 
 
-def normalisation(model: Model, projected: bool) -> Weights:
-    """The mean and spread of the features while orders scatter around the mean demand. The key
-    "projected" marks which features they are."""
-
-    @jax.jit
-    def measure(model: Model, keys: Array) -> tuple[Array, Array]:
-        stepper, batch = Stepper(model), keys.shape[1:]
-        means = stepper.model.mean_demand(jnp)
-
-        def period(state: State, time: Array) -> tuple[State, Array]:
-            draw, orders = stepper.draw(keys, time), []
-            due = means[model.period(jnp, state, model.lead_time)] / model.batch_size
-            for i, size in enumerate(model.action_sizes):
-                wanted = due[..., i] * (0.5 + draw.uniform()) + draw.uniform()
-                orders.append(jnp.clip(wanted, 0, size - 1).astype("int32"))
-            after = stepper.step(state, model.join_orders(tuple(orders)), draw)[0]
-            return after, raw_features(stepper.model, state, batch, projected)
-
-        periods = model.periods if model.terminates else 100
-        seen = jax.lax.scan(period, stepper.start(keys), jnp.arange(periods))[1]
-        return seen.mean((0, 1)), seen.std((0, 1))
-
-    centre, scale = (np.asarray(x, "float32") for x in measure(traceable(model), run_keys(0, 128)))
-    marker = {"projected": np.ones(())} if projected else {}
-    return {"centre": centre, "scale": np.maximum(scale, 0.25)} | marker
+def standardising(raw: Array) -> Weights:
+    """The weights that give these features a mean of 0 and a spread of 1."""
+    rows = np.asarray(raw, "float32").reshape(-1, raw.shape[-1])
+    return {"centre": rows.mean(0), "scale": np.maximum(rows.std(0), 0.25)}
 
 
 def heads(model: Model, logits: Array, room: Array) -> list[Array]:
@@ -104,18 +96,32 @@ def log_probability(model: Model, logits: list[Array], action: Array) -> Array:
     )
 
 
+def greedy(model: Model, logits: Array, room: Array) -> Array:
+    action = model.join_orders(tuple(head.argmax(-1) for head in heads(model, logits, room)))
+    return action.astype("int32")
+
+
+def sampled(model: Model, logits: list[Array], draw: Draw) -> Array:
+    drawn = [(x - jnp.log(-jnp.log(draw.uniform(x.shape[-1])))).argmax(-1) for x in logits]
+    return model.join_orders(tuple(drawn)).astype("int32")
+
+
+def layers_in(weights: Weights) -> Any:
+    return unflatten_dict({k: v for k, v in weights.items() if "/" in k}, sep="/")
+
+
+def outputs(model: Model, weights: Weights, state: State, batch: tuple[int, ...]) -> Array:
+    """Of the `Mlp` that the weights hold."""
+    layers = layers_in(weights)
+    *widths, last = (len(layers[f"Dense_{i}"]["bias"]) for i in range(len(layers)))
+    return Mlp(widths, last).apply({"params": layers}, features(model, weights, state, batch))
+
+
 @rule
 def network(model: Model, weights: Weights, state: State) -> Array:
-    layers = unflatten_dict({k: v for k, v in weights.items() if "/" in k}, sep="/")
-    *widths, outputs = (len(layers[f"Dense_{i}"]["bias"]) for i in range(len(layers)))
     batch = jnp.shape(state[0]) if state else ()
-    logits = Mlp(widths, outputs).apply({"params": layers}, features(model, weights, state, batch))
-    orders = heads(model, logits, room_of(model, state, batch))
-    return model.join_orders(tuple(head.argmax(-1) for head in orders))
+    return greedy(model, outputs(model, weights, state, batch), room_of(model, state, batch))
 
 
-def network_policy(
-    agent: str, model: Model, layers: Weights, scaling: Weights, settings: Weights
-) -> Policy:
-    weights = flatten_dict(jax.device_get(layers["params"]), sep="/") | scaling
-    return Policy(agent, model, network, weights, settings)
+def as_weights(layers: Any, scaling: Weights) -> Weights:
+    return dict(jax.device_get(flatten_dict(layers["params"], sep="/") | scaling))

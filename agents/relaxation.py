@@ -74,7 +74,7 @@ def _solve_paths(model: Platelet, paths: int, seed: int, progress: bool) -> tupl
             (values, mean), (to_go, weight, delivery) = carry, given
             day = (last_day - to_go) % 7
             fresh, *aged = model.add_delivery(jnp, stocks, tuple(delivery[:, :, None]))
-            on_sale = backup.on_sale(values, day)[fresh, listing.rank(jnp, tuple(aged))]
+            on_sale = backup.on_sale(values, day)()[fresh, listing.rank(jnp, tuple(aged))]
             values = jnp.where(allowed, on_sale - backup.orders.costs[:, None], -jnp.inf).max(0)
             return (values, mean.at[day].add(weight * values)), None
 

@@ -113,7 +113,7 @@ def planner(model: Model, weights: Weights, state: State) -> Array:
 def projected_inventory(model: Model, weights: Weights, state: State) -> Array:
     batch = jnp.shape(state[0]) if state else ()
     draw = scenarios(jnp, model.chances, SCENARIOS, len(batch), seed=0)
-    stock = sum(model.until_arrival(jnp, state, draw)[0])
+    stock = model.total_at_arrival(jnp, state, draw)
     mean = jnp.broadcast_to(stock, (SCENARIOS, *batch)).mean(0, dtype="float32")
     arrival = range(model.lead_time, model.lead_time + 1)
     return _action(model, weights["theta"][0] + _forecast(model, state, arrival) - mean)

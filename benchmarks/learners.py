@@ -15,7 +15,7 @@ from sections import ROOT, write_section
 
 from perishgym.agents.catalogue import AGENTS
 from perishgym.display.tables import Table, percent_text, value_text
-from perishgym.evaluation.stored import RESULTS, gap_percent, read_entries
+from perishgym.evaluation.stored import RESULTS, contest_of, gap_percent, read_entries
 from perishgym.leaderboard import SUITES, building, lookup
 from perishgym.leaderboard.entries import write_entries
 from perishgym.models.registry import build
@@ -63,14 +63,16 @@ def result(case, agent, seed, **options):
     family, instance = case.split()
     model = build(f"{family}-v0", instance)
     wanted = model.name, instance, agent, seed, options
-    for entry in read_entries(RESULTS) + kept():
+    for entry in [e for e in read_entries(RESULTS) if contest_of(e) == (None, None)] + kept():
         if (
             *(entry[key] for key in ("env", "instance", "agent", "seed")),
             entry.get("options", {}),
         ) == wanted:
             break
     else:
-        entry = building.compute(model, instance, agent, seed, **options) | {"options": options}
+        entry = building.compute(model, instance, building.Job(agent, seed), **options) | {
+            "options": options
+        }
         write_entries(KEPT, [*kept(), entry])
         print(case, agent, seed, options, entry["value"], entry["cpu_seconds"], file=sys.stderr)
     return entry | {"gap": gap_percent(entry["value"], board(case)["optimal"])}

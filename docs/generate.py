@@ -88,7 +88,7 @@ def main(out):
         (out / "families" / f"{family.__module__.rpartition('.')[2]}.md").write_text(page)
         plots.save_figure(figure, out / "families" / f"{family.name}.png")
     (out / "reference.rst").write_text(reference())
-    (out / "static" / "results.html").write_text(exports.page(lookup()))
+    (out / "static" / "results.html").write_text(exports.page(None, None, "all", []))
     for name in ("README.md", "CONTRIBUTING.md"):
         (out / name).write_text(from_the_root(name))
 

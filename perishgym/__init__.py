@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from perishgym import families  # noqa: F401
-from perishgym.errors import ConvergenceError, InputError, NotSolvableError
+from perishgym.errors import BudgetError, ConvergenceError, InputError, NotSolvableError
 from perishgym.models import Model, register
 from perishgym.system.lazy import lazy_names
 
@@ -20,10 +20,11 @@ if TYPE_CHECKING:
     from perishgym.envs.parallel import parallel_env
     from perishgym.evaluation import Report, evaluate, simulate
     from perishgym.evaluation.players import Stateful, Stochastic
-    from perishgym.leaderboard.submissions import benchmark
+    from perishgym.leaderboard.benchmarking import benchmark
     from perishgym.solvers import Solution, solve
 
 __all__ = [
+    "BudgetError",
     "ConvergenceError",
     "InputError",
     "Model",
@@ -52,7 +53,7 @@ __getattr__ = lazy_names(
     Solution="solvers",
     Stateful="evaluation.players",
     Stochastic="evaluation.players",
-    benchmark="leaderboard.submissions",
+    benchmark="leaderboard.benchmarking",
     evaluate="evaluation",
     load="agents",
     make="envs.gymnax_env",

@@ -12,6 +12,10 @@ class NotSolvableError(InputError):
     """The model has no exact solution, or its solution does not fit in memory."""
 
 
+class BudgetError(InputError):
+    """An agent took more steps than `benchmark` gave it."""
+
+
 class UnknownKeywordError(InputError, TypeError):
     """Also a `TypeError` in Python's own words, by which TorchRL learns what it may pass."""
 

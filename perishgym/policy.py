@@ -11,13 +11,18 @@ import numpy as np
 
 from perishgym.envs.interface import to_orders, to_state
 from perishgym.errors import InputError
+from perishgym.models import ages
 from perishgym.models.arrays import Array, State, as_index
 from perishgym.models.base import Model
 from perishgym.models.tracing import traceable
 from perishgym.system.storage import PathLike, write_archive
 
 Weights = dict[str, Array]
-Rule = Callable[[Model, Weights, State], Array]
+Rule = Callable[..., Array]
+"""From the model, the weights and a state to an action. A recurrent rule also takes its memory,
+and returns the action and the new memory."""
+
+MEMORY = "first_memory"  # the key of it in a recurrent rule's weights
 
 RULES: dict[str, Rule] = {}
 
@@ -35,10 +40,14 @@ def table(model: Model, weights: Weights, state: State) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _act(rule: Rule, model: Model, weights: Weights, observation: Array) -> Array:
+def _act(rule: Rule, model: Model, weights: Weights, observation: Array, *memory: Array) -> Any:
+    """The orders, and then any new memory."""
     state = to_state(jnp, model, observation)
-    action = jnp.minimum(rule(model, weights, state), model.room(jnp, state))
-    return to_orders(jnp, model, jnp.broadcast_to(action.astype("int32"), observation.shape[:-1]))
+    state = ages.as_fresh(model, state) if ages.HIDDEN in weights else state
+    answer = rule(model, weights, state, *memory)
+    action, *later = answer if memory else (answer,)
+    action = jnp.minimum(action, model.room(jnp, state)).astype("int32")
+    return to_orders(jnp, model, jnp.broadcast_to(action, observation.shape[:-1])), *later
 
 
 @dataclass(eq=False)
@@ -65,16 +74,27 @@ class Policy:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "operands"}
 
-    def __call__(self, observation: Any) -> Any:
-        in_jax = isinstance(observation, jax.Array)
-        observation = observation if in_jax else np.asarray(observation, "float32")
-        if observation.shape[-1:] != (len(self.model.highs),):
+    @property
+    def hides_ages(self) -> bool:
+        """Whether it takes the observations of `wrappers.HideAges`."""
+        return ages.HIDDEN in self.weights
+
+    def _checked(self, observation: Any) -> Array:
+        if not isinstance(observation, jax.Array):
+            observation = np.asarray(observation, "float32")
+        name, size = f"an unwrapped {self.model.name}", len(self.model.highs)
+        if self.hides_ages:
+            name, size = f"{self.model.name} under HideAges", len(ages.groups(self.model))
+        if observation.shape[-1:] != (size,):
             raise InputError(
-                f"This policy takes observations of {len(self.model.highs)} entries from an "
-                f"unwrapped {self.model.name}, not an array of shape {observation.shape}."
+                f"This policy takes observations of {size} entries from {name}, not an array of "
+                f"shape {observation.shape}."
             )
-        orders = _act(self.rule, *self.operands, observation)
-        return orders if in_jax else np.array(orders, "int64")[()]
+        return observation
+
+    def __call__(self, observation: Any) -> Any:
+        (orders,) = _act(self.rule, *self.operands, self._checked(observation))
+        return orders if isinstance(observation, jax.Array) else np.array(orders, "int64")[()]
 
     def save(self, path: PathLike) -> None:
         """Write one `.npz`, which `perishgym.load` reads."""
@@ -87,6 +107,23 @@ class Policy:
             "notes": self.notes,
         }
         write_archive(path, header, self.weights)
+
+
+class RecurrentPolicy(Policy):
+    """A policy with a memory. `step` and `initial` are the two parts of a `Stateful`."""
+
+    def initial(self, count: int) -> Array:
+        return np.tile(self.weights[MEMORY], (count, 1))
+
+    def step(self, memory: Array, observations: Any, key: Array = None) -> tuple[Array, Array]:
+        orders, memory = _act(self.rule, *self.operands, self._checked(observations), memory)
+        return memory, orders if isinstance(observations, jax.Array) else np.array(orders, "int64")
+
+    def __call__(self, observation: Any) -> Any:
+        raise InputError(
+            f"The {self.agent} policy has a memory. Start with `memory = policy.initial(count)`, "
+            "and then call `memory, actions = policy.step(memory, observations)`."
+        )
 
 
 def tabulated(agent: str, model: Model, actions: Array) -> Policy:

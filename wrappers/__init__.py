@@ -2,7 +2,12 @@
 
 from perishgym.wrappers.actions import ContinuousAction, FlattenAction, OrderUpToAction
 from perishgym.wrappers.five_values import FiveValueStep
-from perishgym.wrappers.observations import DemandForecast, NormalizeObservation, ProjectedInventory
+from perishgym.wrappers.observations import (
+    DemandForecast,
+    HideAges,
+    NormalizeObservation,
+    ProjectedInventory,
+)
 from perishgym.wrappers.rewards import ExpectedReward, RecordKPIs, TeacherShaping
 from perishgym.wrappers.stable_baselines import to_sb3
 
@@ -12,6 +17,7 @@ __all__ = [
     "ExpectedReward",
     "FiveValueStep",
     "FlattenAction",
+    "HideAges",
     "NormalizeObservation",
     "OrderUpToAction",
     "ProjectedInventory",

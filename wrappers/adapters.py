@@ -64,6 +64,7 @@ class SingleAdapter(_Adapter, gymnasium.Wrapper[Any, Any, Any, Any]):
             own = WrapperSpec(self._name, f"perishgym.wrappers:{self._name}", options)
             self._cached_spec = copy.deepcopy(inner)
             self._cached_spec.additional_wrappers += (own,)
+            self._cached_spec.vector_entry_point = None  # so that `make_vec` keeps the wrappers
         return self._cached_spec
 
     def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, Info]:
@@ -148,6 +149,8 @@ def wrap(env: Any, name: str, kind: type[Transform], **options: Any) -> Any:
     if core is None or isinstance(env, tuple) or hasattr(core, "possible_agents"):
         raise InputError("A wrapper takes a Gymnasium, Gymnasium vector or gymnax environment.")
     transform = kind(model, _interface_beneath(env, unwrapped), **options)
+    if transform.reads_model:
+        unwrapped.read_model()
     if isinstance(env, VectorEnv):
         if not isinstance(core, VectorEnv):
             raise InputError(

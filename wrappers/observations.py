@@ -1,12 +1,15 @@
 """Wrappers that change what the policy sees."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from perishgym.envs.interface import Interface, box, observation_names
-from perishgym.models import fields
+from perishgym.envs.interface import Interface, box, interface_of, observation_names
+from perishgym.envs.unwrapping import unwrap
+from perishgym.errors import InputError
+from perishgym.models import ages, fields
 from perishgym.models.arrays import Array, Namespace, State, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean, scenarios
@@ -24,16 +27,18 @@ def projected_stock(
     return stack(xp, model.until_arrival(xp, state, draw)[0], (samples, *batch)).mean(0)
 
 
+def calendar(model: Model, state: State) -> list[Array]:
+    """The share of the horizon that has passed, or the weekday, one-hot."""
+    if model.terminates:
+        return [state[0] / model.periods]
+    return [state[0] == day for day in range(model.periods) if model.has_clock]
+
+
 def forecast(xp: Namespace, model: Model, state: State, batch: tuple[int, ...]) -> Array:
-    """Each product's mean demand from today to the day of arrival; then the share of the horizon
-    that has passed, or the weekday, one-hot."""
+    """Each product's mean demand from today to the day of arrival; then the calendar."""
     means, ahead = xp.asarray(model.mean_demand(xp)), range(model.lead_time + 1)
     entries = [means[model.period(xp, state, k), i] for i in range(means.shape[1]) for k in ahead]
-    if model.terminates:
-        entries.append(state[0] / model.periods)
-    elif model.has_clock:
-        entries += [state[0] == day for day in range(model.periods)]
-    return stack(xp, entries, batch)
+    return stack(xp, entries + calendar(model, state), batch)
 
 
 def stock_range(model: Model, low: Array, high: Array) -> tuple[Array, Array]:
@@ -44,6 +49,8 @@ def stock_range(model: Model, low: Array, high: Array) -> tuple[Array, Array]:
 
 
 class _Projection(Transform):
+    reads_model = True
+
     def __init__(self, model: Model, inner: Interface, samples: int, replace: bool):
         self.inner, self._samples = inner, fields.whole(0, 100_000)("samples", samples)
         self._keep = 0 if fields.flag("replace", replace) else None
@@ -63,6 +70,8 @@ class _Projection(Transform):
 
 
 class _Forecast(Transform):
+    reads_model = True
+
     def __init__(self, model: Model, inner: Interface):
         self.inner = inner
         high = np.ones(forecast(np, model, model.starts()[0], ()).shape)
@@ -75,6 +84,30 @@ class _Forecast(Transform):
 
     def observation(self, xp: Namespace, model: Model, state: State, observation: Array) -> Array:
         return xp.concatenate([observation, forecast(xp, model, state, observation.shape[:-1])], -1)
+
+
+class _WithoutAges(Transform):
+    hides_ages = True
+
+    def __init__(self, model: Model, inner: Interface):
+        if not model.perishable:
+            raise InputError(f"Nothing perishes in {model.name}, so it has no ages to hide.")
+        plain = interface_of(model)
+        if (inner.names, inner.observation_space) != (plain.names, plain.observation_space):
+            raise InputError("HideAges must come before other observation wrappers.")
+        ends = np.array([model.lows, model.highs, *model.usual_range], "float32")
+        low, high, *usual = self.observation(np, model, (), ends)
+        names = [inner.names[group[0]] for group in ages.groups(model)]
+        for i, group in enumerate(ages.groups(model)):
+            if len(group) > 1 and model.max_position:
+                high[i], usual[1][i] = np.minimum([high[i], usual[1][i]], model.max_position)
+            names[i] = re.sub(r"life_left_\d+", "stock", names[i])
+        self.inner = inner
+        self.outer = Interface(box(low, high), inner.action_space, tuple(usual), tuple(names))
+
+    def observation(self, xp: Namespace, model: Model, state: State, observation: Array) -> Array:
+        shown = ages.without_ages(model, tuple(xp.moveaxis(observation, -1, 0)))
+        return stack(xp, shown, observation.shape[:-1])
 
 
 class _Normalization(Transform):
@@ -96,12 +129,19 @@ def ProjectedInventory(env: Any, *, samples: int = 0, replace: bool = False) -> 
     By default every demand equals its mean; with `samples`, that many fixed futures are averaged.
     With `replace`, the projection is the whole observation.
     """
+    if unwrap(env).hides_ages:
+        raise InputError("ProjectedInventory would show the ages that HideAges hides.")
     return wrap(env, "ProjectedInventory", _Projection, samples=samples, replace=replace)
 
 
 def DemandForecast(env: Any) -> Any:
     """Append the mean demand up to the lead time, and the time or the weekday."""
     return wrap(env, "DemandForecast", _Forecast)
+
+
+def HideAges(env: Any) -> Any:
+    """Show the clock, the orders in transit and each product's total stock, but not its ages."""
+    return wrap(env, "HideAges", _WithoutAges)
 
 
 def NormalizeObservation(env: Any) -> Any:

@@ -18,6 +18,8 @@ from perishgym.wrappers.transform import Transform
 
 
 class _Expected(Transform):
+    reads_model = True
+
     def __init__(self, model: Model, inner: Interface):
         super().__init__(model, inner)
         self._in_numpy: Any = model.expected_reward(np)
@@ -35,6 +37,8 @@ class _Expected(Transform):
 
 
 class _Shaping(Transform):
+    reads_model = True
+
     def __init__(
         self,
         model: Model,

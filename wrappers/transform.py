@@ -15,6 +15,10 @@ from perishgym.models.base import Model
 class Transform:
     """`inner` is the interface beneath the wrapper, and `outer` the one that it shows."""
 
+    hides_ages = False
+    reads_model = False
+    """Whether it tells the agent what only the probability tables know."""
+
     def __init__(self, model: Model, inner: Interface):
         self.inner = self.outer = inner
 

@@ -29,21 +29,33 @@ def _import_agent(reference: str) -> Any:
     return maker
 
 
+def _without_tables(results: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [
+        {k: _without_tables(v) if k == "seeds" else v for k, v in row.items() if k != "policy"}
+        for row in results
+    ]
+
+
 @app.command()
 def benchmark(
     env: shared.OptionalEnv = None,
     instance: Instance = None,
     sets: Sets = None,
     agents: Annotated[str | None, Option(help="A,B,…; by default all heuristics and ppo.")] = None,
-    suite: Annotated[str | None, Option(help="Rank one --agent on core or all.")] = None,
+    suite: Annotated[str | None, Option(help=f"Rank one --agent on {shared.SUITE_NAMES}.")] = None,
     agent: Annotated[str | None, Option(help="For a suite: module:function, or a name.")] = None,
     name: Annotated[str | None, Option(help="For a suite: the agent's name in the result.")] = None,
-    out: Annotated[Path | None, Option(help="For a suite: save the result as JSON.")] = None,
+    out: Annotated[
+        Path | None, Option(help="For a suite: save the result as JSON, and resume.")
+    ] = None,
+    steps: shared.Steps = None,
+    seeds: Annotated[int | None, Option(min=1, help="For a suite: train this many times.")] = None,
+    plot: Annotated[Path | None, Option(help="For a suite: draw the performance profiles.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Solve ENV, fit each agent and rank them; or rank your own agent on a suite."""
-    if suite is None and env is not None and not (agent or name or out):
+    if suite is None and env is not None and not (agent or name or out or steps or seeds or plot):
         from perishgym.leaderboard.comparison import compare
 
         names = [part.strip() for part in (agents or "").split(",") if part.strip()]
@@ -63,17 +75,19 @@ def benchmark(
         return show(as_json, vars(result), table.text())
     if agent is None or instance or sets or agents:
         raise InputError("Give either ENV, with any --agents; or --suite and one --agent.")
-    from perishgym.leaderboard import submissions
+    from perishgym.leaderboard import benchmarking
 
     if out:
         check_writable(out, agent.rpartition(":")[0].removesuffix(".py") + ".py")
+    if plot:
+        from perishgym.display.plots import check_picture_path
+
+        check_picture_path(plot, out)
+    options: Any = {"name": name, "env": env, "seed": seed, "seeds": seeds, "steps": steps}
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        ranked = submissions.benchmark(
-            _import_agent(agent), suite or "core", name=name, env=env, seed=seed
-        )
-    if out:
-        ranked.save(out)
+        ranked = benchmarking.benchmark(_import_agent(agent), suite or "core", out=out, **options)
+    if plot:
+        ranked.plot(plot)
     if as_json:
-        results = [{k: v for k, v in row.items() if k != "policy"} for row in ranked.results]
-        show(True, vars(ranked) | {"results": results}, "")
+        show(True, vars(ranked) | {"results": _without_tables(ranked.results)}, "")
     return None

@@ -7,13 +7,13 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from perishgym.cli.shared import Instance, Json, app, show
+from perishgym.cli.shared import SUITE_NAMES, Instance, Json, Steps, app, show
 from perishgym.errors import InputError, check_name
 from perishgym.evaluation.stored import RESULTS, read_entries
 from perishgym.system.storage import check_writable, write_text
 
 Family = Annotated[str | None, Argument(metavar="[ENV]", help="Only this family.")]
-Suite = Annotated[str, Option(help="core or all.")]
+Suite = Annotated[str, Option(help=f"{SUITE_NAMES}.")]
 
 
 @app.command()
@@ -21,6 +21,7 @@ def leaderboard(
     env: Family = None,
     instance: Instance = None,
     suite: Suite = "all",
+    steps: Steps = None,
     include: Annotated[list[Path] | None, Option(help="Add a result of `benchmark`.")] = None,
     as_json: Json = False,
     csv: Annotated[bool, Option("--csv", help="Print every result as CSV.")] = False,
@@ -29,9 +30,9 @@ def leaderboard(
     html: Annotated[Path | None, Option(help="Write one page that works offline.")] = None,
 ) -> None:
     """Show the stored optima and baselines. With --instance: every agent, and published figures."""
-    from perishgym.leaderboard import exports
+    from perishgym.leaderboard import exports, rankings
     from perishgym.leaderboard.rows import rows_for
-    from perishgym.leaderboard.suites import select
+    from perishgym.leaderboard.suites import select, view_of
 
     if as_json + csv + markdown + latex > 1:
         raise InputError("Choose one of --json, --csv, --markdown and --latex.")
@@ -40,9 +41,11 @@ def leaderboard(
         from perishgym.leaderboard.submissions import as_entries, read_result
 
         extra += as_entries(read_result(file))
-    rows = rows_for(select(env, instance, suite), extra)
+    rows = rows_for(select(env, instance, suite), extra, view_of(suite), steps)
     if html:
-        write_text(check_writable(html, RESULTS, *include or []), exports.page(rows))
+        write_text(
+            check_writable(html, RESULTS, *include or []), exports.page(env, instance, suite, extra)
+        )
         typer.echo(f"Wrote {html}.", err=True)
     if csv or markdown or latex:
         table = exports.details(rows, plain_numbers=csv)
@@ -50,6 +53,7 @@ def leaderboard(
     elif as_json or not html:
         tables = [(exports.details if instance or extra else exports.overview)(rows)]
         tables += [exports.published(rows)] if instance else []
+        tables += [] if instance or suite == "all" else [exports.ranking(rankings.ranking(rows))]
         show(as_json, rows, "\n\n".join(table.text() for table in tables if table.rows))
 
 
@@ -68,9 +72,10 @@ def build(
     """Compute the results that are missing. It saves as it goes, and resumes."""
     from perishgym.agents.catalogue import AGENTS
     from perishgym.leaderboard import building
+    from perishgym.leaderboard.rows import LIMITED
     from perishgym.leaderboard.suites import select
 
-    known = [*AGENTS, "heuristic", "learner"]
+    known = [*AGENTS, "bound", LIMITED, "heuristic", "learner"]
     names = (
         [check_name("agent", part.strip(), known) for part in agents.split(",")] if agents else None
     )

@@ -9,7 +9,7 @@ from typer import Option
 
 from perishgym.cli import shared
 from perishgym.cli.shared import Agent, AgentOptions, Env, Instance, Json, Seed, Sets, app, show
-from perishgym.display.tables import Table, percent_text, value_text
+from perishgym.display.tables import Table, percent_text, range_text, value_text
 from perishgym.system.storage import check_writable, write_text
 
 
@@ -65,20 +65,32 @@ def evaluate(
     options: AgentOptions = None,
     method: Annotated[str, Option(help="auto, exact or simulated.")] = "auto",
     runs: Annotated[int, Option(min=2, help="The number of simulated runs.")] = 10_000,
+    precision: Annotated[
+        float | None, Option(help="Simulate until within this share, like 0.001.")
+    ] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Score one policy: its value, its gap to the optimum, and its KPIs."""
     from perishgym import evaluation
+    from perishgym.agents.learning import shown_to
 
     model = shared.model_from(env, instance, sets)
     chosen = shared.policy_from(model, agent, policy, seed, options)
-    report = evaluation.evaluate(model, chosen, method=method, runs=runs, seed=seed)
+    report = evaluation.evaluate(
+        shown_to(chosen, model), chosen, method=method, runs=runs, precision=precision, seed=seed
+    )
+    gaps = report.gap_range_percent
+    between = (
+        gaps
+        and f"{value_text(report.best_known)} (best known) to {value_text(report.bound)} (bound)"
+    )
     rows = [
         [f"value ({report.method})", value_text(report.value, report.interval)],
-        ["optimal value", value_text(report.optimal) or "unknown"],
-        ["gap", percent_text(report.gap_percent, 3) or "unknown"],
+        ["optimal value", value_text(report.optimal) or between or "unknown"],
+        ["gap", percent_text(report.gap_percent, 3) or (gaps and range_text(gaps)) or "unknown"],
         *([name.replace("_", " "), f"{value:.4f}"] for name, value in report.kpis.items()),
     ]
     document = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "simulation"}
+    document["gap_range_percent"] = gaps
     show(as_json, document, Table([chosen.agent, ""], rows).text())

@@ -200,3 +200,17 @@ def curve_figure(curves: dict[str, list[dict[str, Any]]]) -> Figure:
     for text in panels[1].legend(panels[1].lines, list(curves), frameon=False).get_texts():
         text.set_parse_math(False)
     return figure
+
+
+def profile_figure(gaps: Array, profiles: dict[str, list[float]]) -> Figure:
+    """For each agent, the share of its runs that come within each gap. The first stands out."""
+    figure, (panel,) = new_figure(1, 1, (7, 4))
+    for i, shares in enumerate(profiles.values()):
+        panel.step(gaps, shares, where="post", linewidth=1.2 if i else 3, zorder=3 - bool(i))
+    panel.set(xscale="log", xlabel="gap, %", ylabel="share of runs within that gap")
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.grid(alpha=0.3)
+    legend = figure.legend(panel.lines, list(profiles), frameon=False, loc="outside right upper")
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure

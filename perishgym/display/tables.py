@@ -13,7 +13,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 _RULE_UNDER_HEADER = box.Box("    \n" * 2 + " -- \n" + "    \n" * 5, ascii=True)
-_NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?( ± [\d.e-]+)?")
+_NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?( ± [\d.e-]+| to [\d.-]+%| \(.*%\))?")
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -24,6 +24,10 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "[": "{[}",
     "±": r"$\pm$",
 }
+
+
+MODEL_USES = {"none": "no", "structure": "all but demand", "unknown": "not known", "full": "yes"}
+"""The answer to "did it use the model?" for each use, from the least to the most."""
 
 
 def one_line(text: str) -> str:
@@ -47,10 +51,24 @@ def percent_text(percent: float | None, digits: int = 2) -> str:
     return "" if percent is None else f"{percent:z.{digits}f}%"
 
 
+def gap_text(percent: float | None, interval: Sequence[float] | None) -> str:
+    return percent_text(percent) + (f" ({range_text(interval)})" if interval else "")
+
+
+def range_text(percents: Sequence[float]) -> str:
+    low, high = map(percent_text, percents)
+    return low if low == high else f"{low[:-1]} to {high}"
+
+
 @dataclass(frozen=True)
 class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
+
+    def without_empty_columns(self) -> "Table":
+        kept = [i for i in range(len(self.header)) if any(row[i] != "" for row in self.rows)]
+        header, *rows = ([row[i] for i in kept] for row in [self.header, *self.rows])
+        return Table(header, rows) if rows else self
 
     def _texts(self) -> list[list[str]]:
         rows = [self.header, *self.rows]

@@ -11,6 +11,7 @@ from perishgym.errors import InputError
 from perishgym.models import fields
 from perishgym.models.arrays import Array, Namespace, State, as_index
 from perishgym.models.base import Model
+from perishgym.models.varying import Varying
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,8 @@ def sizes_of(space: spaces.Space[Any]) -> Array:
 
 
 def observation_names(model: Model) -> tuple[str, ...]:
+    if isinstance(model, Varying):
+        return (*observation_names(model.base), *(name for name, _, _ in model.ranges))
     names = [f"entry_{i}" for i in range(len(model.highs))]
     if model.has_clock:
         names[0] = "weekday" if model.periods == 7 and not model.terminates else "period"
@@ -91,6 +94,7 @@ def check_actions(space: spaces.Space[Any], actions: Any, batch: tuple[int, ...]
 
 def has_limit(model: Model) -> bool:
     """Whether some state cuts orders."""
+    model = model.base if isinstance(model, Varying) else model
     return model.max_position is not None or type(model).room is not Model.room
 
 

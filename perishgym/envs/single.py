@@ -6,6 +6,7 @@ import gymnasium
 import numpy as np
 
 from perishgym.envs import interface, rendering
+from perishgym.envs.budget import Budget, Budgeted
 from perishgym.errors import InputError, check_name
 from perishgym.models.arrays import Array, Info, Namespace, State, scalars
 from perishgym.models.base import Model
@@ -33,7 +34,7 @@ def starting_state(model: Model, options: dict[str, Any] | None) -> State | None
     return tuple(state.astype(model.state_dtype).tolist())
 
 
-class InventoryEnv(gymnasium.Env[Array, Any]):
+class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
     """What `gymnasium.make("perishgym/...")` builds."""
 
     metadata = {"render_modes": rendering.RENDER_MODES, "render_fps": 4}  # noqa: RUF012
@@ -45,6 +46,7 @@ class InventoryEnv(gymnasium.Env[Array, Any]):
         *,
         render_mode: str | None = None,
         demand_history: Any = None,
+        step_budget: str | None = None,
         **keywords: Any,
     ):
         self.model = model = family if isinstance(family, Model) else build(family, **keywords)
@@ -54,6 +56,7 @@ class InventoryEnv(gymnasium.Env[Array, Any]):
         self.observation_names = self.interface.names
         self.render_mode = check_render_mode(render_mode)
         self.history = interface.check_history(model, demand_history)
+        self.budget = None if step_budget is None else Budget(step_budget)
         self.state: State = model.starts()[0]
         self._time, self._on_scalars = 0, is_bundled(type(model))
         self._draw = SampledOnce(model.chances, self._generator)
@@ -82,6 +85,7 @@ class InventoryEnv(gymnasium.Env[Array, Any]):
         super().reset(seed=seed)
         starts = self.model.starts()
         drawn = starts[self.np_random.integers(len(starts))]
+        drawn = self.model.drawn_start(np, drawn, self._draw.uniform)
         self.state, self._time = starting_state(self.model, options) or drawn, 0
         return self._observed({})
 
@@ -89,6 +93,8 @@ class InventoryEnv(gymnasium.Env[Array, Any]):
         model = self.model
         if not (isinstance(action, int | np.integer) and int(action) in self._plain_actions):
             action = interface.to_action(model, interface.check_actions(self.action_space, action))
+        if self.budget:
+            self.budget.spend(1)
         draw: Draw = self._draw
         if self.history is not None:
             draw = Replayed(self.history[self._time % len(self.history)].item(), draw)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import gymnasium
 from gymnasium.vector import VectorWrapper
 
+from perishgym.envs.budget import Budget
 from perishgym.envs.interface import Interface, interface_of
 from perishgym.errors import InputError
 from perishgym.models.base import Model
@@ -20,7 +21,7 @@ _TRANSPARENT = {
     },
     "gymnax": {"LogWrapper"},
     "minari": {"DataCollector"},
-    "perishgym": {"FiveValueStep", "Sb3VecEnv"},
+    "perishgym": {"FiveValueStep", "Sb3VecEnv", "ShowsBudget"},
     "stable_baselines3": {"DummyVecEnv", "Monitor", "VecCheckNan", "VecMonitor"},
 }
 
@@ -51,6 +52,20 @@ class Unwrapped(NamedTuple):
     def changes_view(self) -> bool:
         """Whether a wrapper may change what a policy sees or does."""
         return bool(self.foreign) or any(t.inner is not t.outer for t in self.transforms)
+
+    @property
+    def hides_ages(self) -> bool:
+        return any(transform.hides_ages for transform in self.transforms)
+
+    @property
+    def budget(self) -> Budget | None:
+        return getattr(self.core, "budget", None)
+
+    def read_model(self) -> Model:
+        """The model, for a use that a budget of steps does not cover."""
+        if self.budget:
+            self.budget.note_model_use()
+        return self.model
 
 
 def beneath(env: Any) -> Any:
@@ -107,4 +122,4 @@ def unwrap(env: Any) -> Unwrapped:
 
 
 def model_of(env: Any) -> Model:
-    return unwrap(env).model
+    return unwrap(env).read_model()

@@ -11,6 +11,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from perishgym.envs import interface, rendering
+from perishgym.envs.budget import Budget, Budgeted
 from perishgym.envs.dispatch import Prompt
 from perishgym.envs.single import InventoryEnv, check_render_mode, starting_state
 from perishgym.errors import InputError, check_name
@@ -81,7 +82,7 @@ def _masks(names: Collection[str], present: Array) -> Info:
     return {f"_{name}": mask for name, mask in zip(names, masks, strict=True)}
 
 
-class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
+class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
     """What `gymnasium.make_vec("perishgym/...")` builds.
 
     For wrappers, `state` holds the unwrapped states, `reached` those that the last step led to
@@ -100,6 +101,7 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
         demand_history: Any = None,
+        step_budget: str | None = None,
         **keywords: Any,
     ):
         self.model = model = family if isinstance(family, Model) else build(family, **keywords)
@@ -115,6 +117,7 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         self.metadata = self.metadata | {"autoreset_mode": mode}
         self.observation_names = spaces.names
         self.history = interface.check_history(model, demand_history)
+        self.budget = None if step_budget is None else Budget(step_budget)
         limit = _NO_LIMIT if max_episode_steps in (None, -1) else max_episode_steps
         limit = fields.whole(1, _NO_LIMIT)("max_episode_steps", limit)
         limit = limit if self.history is None else min(limit, len(self.history))
@@ -175,6 +178,8 @@ class InventoryVectorEnv(VectorEnv[Array, Array, Array]):
         if self.autoreset_mode == AutoresetMode.DISABLED and self.resetting.any():
             raise InputError('An episode has ended. Call reset(options={"reset_mask": ended}).')
         orders = interface.check_actions(self.single_action_space, actions, (self.num_envs,))
+        if self.budget:
+            self.budget.spend(int((~self.resetting).sum()))
         self._carry, at = self._step(self._keys, self._carry, orders), self._rows
         # While XLA works, make the views of the rows that it will fill.
         rows = np.empty((at.count, self.num_envs), "int32")

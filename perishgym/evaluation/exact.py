@@ -20,7 +20,7 @@ from perishgym.models.base import Model
 from perishgym.policy import tabulated
 from perishgym.solvers import devices, memory
 from perishgym.solvers.backups.base import Mode
-from perishgym.solvers.backups.brute_force import BruteForceBackup
+from perishgym.solvers.backups.brute_force import BruteForceBackup, outcome_count
 from perishgym.solvers.iteration import Bellman, Iterate, iterate
 from perishgym.solvers.narrowing import within_position
 from perishgym.solvers.solving import MAX_SWEEPS, until_range_suffices
@@ -32,7 +32,9 @@ MOST_STATES = 20_000_000
 
 _QUICK_OUTCOMES = 2_000_000  # as long as compiling a backup takes
 _OUTCOMES_A_STATE = 3  # as long as the sweeps over one state take
+_MANY_OUTCOMES = 1_000_000  # of one step; a search would then seldom beat the sweeps
 _MOST_OUTCOMES = 40_000_000
+_MOST_WITHIN_LIMIT = 3_000_000  # states, of a model that is itself too large
 
 
 class Exact(NamedTuple):
@@ -49,15 +51,19 @@ def listable(model: Model, most: int = MOST_STATES) -> bool:
 
 
 class _Mixing(Bellman):
-    """Its policy is `[action, state]` probabilities."""
+    """Its policies are `[action, state]` probabilities."""
 
-    def back_up(self, values: Array, period: int, policy: Any = None, mode: Any = None) -> Any:
-        mean = self.zeros()
-        for action in np.flatnonzero(policy.any(1)).tolist():
-            chances = devices.place(policy[action] / policy.sum(0, dtype=float))
-            own = super().back_up(values, period, self.no_policy + action, Mode.FIXED)[0]
-            mean += jnp.where(chances > 0, chances * own, 0)
-        return mean, policy, mean[np.array(self.starts)]
+    def back_up(self, values: Array, periods: range, policies: Any, mode: Any = None) -> Any:
+        firsts = []
+        for period, policy in zip(reversed(periods), reversed(policies), strict=True):
+            mean, today = self.zeros(), range(period, period + 1)
+            for action in np.flatnonzero(policy.any(1)).tolist():
+                chances = devices.place(policy[action] / policy.sum(0, dtype=float))
+                own = super().back_up(values, today, self.place_policies([[action]]), Mode.FIXED)[0]
+                mean += jnp.where(chances > 0, chances * own, 0)
+            values = mean
+            firsts.append(np.asarray(mean[np.array(self.starts)]))
+        return values, policies, firsts[::-1]
 
 
 def table_value(bellman: Bellman, answers: Array, progress: bool = False) -> float:
@@ -69,31 +75,34 @@ def table_value(bellman: Bellman, answers: Array, progress: bool = False) -> flo
     def policy(period: int) -> Array:
         room = model.room(np, (period,) * model.has_clock + stocks) if cuts else model.num_actions
         if answers.ndim == 2:
-            return devices.place(np.clip(answers[period], 0, room).astype("int32"))
+            return np.clip(answers[period], 0, room)
         chances, states = np.zeros((model.num_actions, bellman.size)), np.arange(bellman.size)
         for action, column in enumerate(answers[period].T):
             chances[np.minimum(action % model.num_actions, room), states] += column
         return chances
 
+    def policies(periods: range) -> Any:
+        listed = [policy(period) for period in periods]
+        return bellman.place_policies(listed) if answers.ndim == 2 else listed
+
     with jax.enable_x64(True), show_progress("Evaluating", progress) as advance:
         if model.terminates:
             values = bellman.zeros()
             for period in reversed(range(model.periods)):
-                values, _, first = bellman.back_up(values, period, policy(period), Mode.FIXED)
+                today = range(period, period + 1)
+                values, _, first = bellman.back_up(values, today, policies(today), Mode.FIXED)
                 advance(1 - period / model.periods, f"period {period}")
             return float(np.mean(np.asarray(first)))
-        state = Iterate(bellman.zeros(), [policy(period) for period in range(model.periods)])
+        state = Iterate(bellman.zeros(), policies(range(model.periods)))
         bounds = iterate(
             bellman, state, fixed=True, tolerance=TOLERANCE, max_sweeps=MAX_SWEEPS, advance=advance
         )
     return sum(bounds) / 2
 
 
-def _swept(model: Model, actor: Actor, progress: bool) -> Exact:
-    answers = tabulate(model, actor)
+def _swept(model: Model, answers: Array, actor: Actor, progress: bool) -> Exact:
     if not actor.stochastic:
-        narrow, its_answers = within_position(model, answers)
-        value = table_value(Bellman(narrow), its_answers, progress)
+        value = table_value(Bellman(model), answers, progress)
         return Exact(value, own_actor(tabulated("", model, answers)), None, answers.min() < 0)
     value, listing = table_value(_Mixing(model), answers, progress), model.listing()
 
@@ -123,17 +132,31 @@ def exact(
             value, reached = reached_value(model, actor, budget, TOLERANCE, advance)
         return Exact(value, reached.actor(model), reached)
 
+    def swept(model: Model, whole: bool) -> Exact | None:
+        """All states; or those within the position that the policy keeps to, if they are fewer."""
+        narrow = None
+        if not actor.stochastic and most_asked == np.inf:
+            limit = most if whole else _MOST_WITHIN_LIMIT
+            narrow = within_position(model, lambda within: tabulate(within, actor), limit)
+        with contextlib.suppress(ConvergenceError):  # there may be several closed classes
+            if narrow or whole:
+                return _swept(*(narrow or (model, tabulate(model, actor))), actor, progress)
+        return None
+
     def on_range(model: Model) -> tuple[float, Exact]:
-        states = model.listing().size * model.periods
+        states, found = model.listing().size * model.periods, None
         table_bytes = 8 * states * model.num_actions * actor.stochastic
-        found = None
-        if listable(model, most) and states <= most_asked and table_bytes < memory.available() / 4:
-            quick = _QUICK_OUTCOMES + _OUTCOMES_A_STATE * states * (not actor.stochastic)
+        whole = (
+            listable(model, most) and states <= most_asked and table_bytes < memory.available() / 4
+        )
+        quick = _QUICK_OUTCOMES + _OUTCOMES_A_STATE * states * (not actor.stochastic)
+        if model.built_in and outcome_count(model) > _MANY_OUTCOMES:
+            found = swept(model, whole)
+        elif whole:
             try:
                 found = searched(model, quick if model.built_in else _MOST_OUTCOMES)
             except (TooFarError, ConvergenceError):
-                with contextlib.suppress(ConvergenceError):  # there may be several closed classes
-                    found = _swept(model, actor, progress)
+                found = swept(model, whole)
         found = found or searched(model, _MOST_OUTCOMES)
         return found.value, found
 

@@ -10,6 +10,7 @@ from gymnasium import spaces
 from perishgym.envs.interface import all_choices
 from perishgym.errors import InputError
 from perishgym.models.arrays import Array
+from perishgym.policy import RecurrentPolicy
 
 Act = Callable[[Any, Array], Array]
 """From a batch of observations, and their masks if they are wanted."""
@@ -120,6 +121,8 @@ def _stateful(policy: Stateful) -> Player:
 def player_for(policy: Any, space: spaces.Space[Any]) -> Player:
     if isinstance(policy, Stochastic):
         return _stochastic(lambda observations, masks: policy.fn(observations), space)
+    if isinstance(policy, RecurrentPolicy):
+        policy = Stateful(policy.step, policy.initial)
     if isinstance(policy, Stateful):
         return _stateful(policy)
     if not callable(policy):

@@ -16,7 +16,8 @@ from perishgym.models.base import Model
 from perishgym.models.branching import branches, check_bounds
 from perishgym.system.progress import Advance
 
-_NEGLECTED = 1e-10  # the probability of the states that one period of a finite horizon drops
+# Over a finite horizon, an outcome is dropped if it is this much rarer than the mean state.
+_NEGLECTED = 1e-10
 
 
 class TooFarError(NotSolvableError):
@@ -103,8 +104,11 @@ class _Search:
         cut = tuple(x.clip(*ends) for x, ends in zip(inventory, self._ends, strict=True))
         return after[: len(after) - len(cut)] + cut
 
-    def expand(self, keys: Array, state: State, rewards: Array) -> Iterator[_Moves]:
-        """Where the policy leads from these states. Adds their mean rewards to `rewards`."""
+    def expand(
+        self, keys: Array, state: State, rewards: Array, floor: Array = 0.0
+    ) -> Iterator[_Moves]:
+        """Where the policy leads from these states, but for outcomes with a chance under `floor`.
+        Adds their mean rewards to `rewards`."""
         self._spend(0, len(keys))
         answers = self.actor.on_many(state, len(keys))
         self.layers.append((keys, state, answers))
@@ -116,7 +120,10 @@ class _Search:
         if (action == INVALID).any():
             raise refuse_action(self.model, tuple(x[source[action.argmin()]] for x in state))
         here = tuple(entry[source] for entry in state)
-        for origin, chance, after, reward in branches(self.model, here, action.astype("int32")):
+        floor = np.broadcast_to(floor, len(keys))[source]
+        for origin, chance, after, reward in branches(
+            self.model, here, action.astype("int32"), floor
+        ):
             self._spend(len(origin), 0)
             rows, chance, after = (
                 source[origin],
@@ -161,14 +168,13 @@ def _total_reward(search: _Search) -> float:
     """Over a finite horizon, carry the distribution forward."""
     now, total = _distinct([search.starts()]), 0.0
     for time in range(search.model.periods - search.model.starts()[0][0]):
-        rewards = np.zeros(len(now.key))
+        rewards, least = np.zeros(len(now.key)), _NEGLECTED / len(now.key)
         parts = [
             _distinct([moves._replace(chance=moves.chance * now.chance[moves.source])])
-            for moves in search.expand(now.key, now.after, rewards)
+            for moves in search.expand(now.key, now.after, rewards, least / now.chance)
         ]
         total += search.model.discount**time * float(rewards @ now.chance)
         now = _distinct(parts)
-        now = _only(now, now.chance > _NEGLECTED / len(now.key))
     return total
 
 

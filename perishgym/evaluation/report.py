@@ -1,25 +1,30 @@
 """`evaluate` and `simulate`: a policy's value, its gap to the optimum, and its KPIs."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from dataclasses import fields as fields_of
 from functools import partial
+from itertools import count
 from typing import Any
 
+import numpy as np
+
 from perishgym.errors import ConvergenceError, NotSolvableError
-from perishgym.evaluation import simulation
+from perishgym.evaluation import simulation, stored
 from perishgym.evaluation.actors import Actor
 from perishgym.evaluation.checking import refuse_irregular
 from perishgym.evaluation.exact import MOST_STATES
 from perishgym.evaluation.optima import optimal_value
-from perishgym.evaluation.simulation import Simulation
+from perishgym.evaluation.simulation import RUNS_PER_DEVICE, Simulation
 from perishgym.evaluation.stored import gap_percent
 from perishgym.evaluation.subjects import RUNS, Subject, subject_of
 from perishgym.models import fields
 from perishgym.models.base import Model
 
 _RUNS = fields.optional(fields.whole(2, 10**8))
+_MOST_STEPS = 400_000_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,9 @@ class Report:
         optimal: the optimal value, or None where it is not known.
         simulation: runs under Farrington's protocol. Beside an exact value they are made when
             they are first read, with the answers that the policy gave at the call.
+        bound: a proven upper bound on the optimal value, or None. It is `optimal` where that is
+            known.
+        best_known: the best value that a policy is known to reach, or None.
     """
 
     value: float
@@ -44,6 +52,13 @@ class Report:
     interval: tuple[float, float] | None
     optimal: float | None
     simulation: Simulation = field(repr=False)
+    bound: float | None = None
+    best_known: float | None = None
+
+    @property
+    def gap_range_percent(self) -> tuple[float, float] | None:
+        """The gap to `best_known`, and to `bound`."""
+        return stored.gap_range(self.value, self.best_known, self.bound)
 
     def _defer(self, run: Callable[[], Simulation]) -> None:
         del vars(self)["kpis"], vars(self)["simulation"]
@@ -70,8 +85,41 @@ def simulated_value(
     return factor * result.mean, (factor * result.interval[0], factor * result.interval[1])
 
 
+def _precise_value(
+    subject: Subject, runs: int, precision: float, seed: int, progress: bool
+) -> tuple[float, tuple[float, float]]:
+    """With expected rewards, and as many runs as `precision` asks for, within a limit on work."""
+    model = subject.model
+    warmup, periods, factor = simulation.value_window(model, 1e-6, 4000)
+    most, returns = max(_MOST_STEPS // (warmup + periods), runs), np.empty(0)
+    runs = min(runs, RUNS_PER_DEVICE)
+    for part in count():
+        own_seed = int(np.random.default_rng([seed, 6, part]).integers(2**32))
+        made = subject.simulate(runs, warmup, periods, own_seed, progress, flows=False)
+        returns = np.append(returns, factor * made.returns)
+        low, high = interval = simulation.confidence_interval(returns)
+        excess = (high - low) / max(precision * abs(low + high), 1e-300)
+        if excess <= 1 or len(returns) >= most:
+            break
+        wanted = min(1.05 * excess**2 * len(returns), most) - len(returns)
+        runs = math.ceil(wanted / RUNS_PER_DEVICE) * RUNS_PER_DEVICE
+        runs = runs if subject.own else min(runs, 4 * RUNS_PER_DEVICE)  # these step together
+    return float(returns.mean()), interval
+
+
+def _report(model: Model, value: float, method: str, optimal: float | None, **more: Any) -> Report:
+    best_known, bound = stored.limits(model) if optimal is None else (optimal, optimal)
+    known = {"optimal": optimal, "bound": bound, "best_known": best_known}
+    return Report(value, gap_percent(value, optimal), method, **known, **more)  # type: ignore[arg-type]
+
+
 def assess(
-    subject: Subject, method: str, runs: int | None, seed: int, progress: bool
+    subject: Subject,
+    method: str,
+    runs: int | None,
+    seed: int,
+    progress: bool,
+    precision: float | None = None,
 ) -> tuple[Report, Actor | None]:
     """The report; and, beside an exact value, the policy as it answered."""
     model, found, most = subject.model, None, 2**31 if method == "exact" else MOST_STATES
@@ -84,17 +132,24 @@ def assess(
         raise refuse_irregular()
     optimum = partial(optimal_value, model, progress, most)
     if found is None:
-        run = partial(subject.simulate, runs or subject.usual_runs, seed=seed, progress=progress)
+        runs = runs or subject.usual_runs
+        run = partial(subject.simulate, runs, seed=seed, progress=progress)
         made = run(*simulation.protocol(model))
-        value, interval = simulated_value(model, lambda *w: made if model.terminates else run(*w))
-        gap = gap_percent(value, optimal := optimum())
-        return Report(value, gap, "simulated", made.kpis, interval, optimal, made), None
+        if precision is None:
+            value, interval = simulated_value(
+                model, lambda *w: made if model.terminates else run(*w)
+            )
+        else:
+            value, interval = _precise_value(subject, runs, precision, seed, progress)
+        figures = {"kpis": made.kpis, "interval": interval, "simulation": made}
+        return _report(model, value, "simulated", optimum(), **figures), None
     actor, window = subject.own or found.frozen, simulation.protocol(model)
     later = partial(
         simulation.run, copy.deepcopy(model), actor, runs or RUNS, *window, seed, progress
     )
-    gap = gap_percent(found.value, optimal := optimum())
-    report = Report(found.value, gap, "exact", {}, None, optimal, None)  # type: ignore[arg-type]
+    report = _report(
+        model, found.value, "exact", optimum(), kpis={}, interval=None, simulation=None
+    )
     report._defer(later)
     if found.may_be_invalid:  # only a simulation tells whether such a state is reached
         _ = report.simulation
@@ -107,6 +162,7 @@ def evaluate(
     *,
     method: str = "auto",
     runs: int | None = None,
+    precision: float | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Report:
@@ -120,12 +176,15 @@ def evaluate(
         method: "exact", "simulated", or "auto", which is exact wherever that can be established.
         runs: the number of simulated runs, for the KPIs and for a simulated value. The default is
             10,000, or 200 where another library's wrappers have to be stepped.
+        precision: for a simulated value, add runs until its interval is within this share of it,
+            such as 0.001, or until 400 million periods have been simulated.
         seed: the seed of those runs.
         progress: show progress on standard error.
     """
     method = fields.choice("auto", "exact", "simulated")("method", method)
     runs, seed = _RUNS("runs", runs), fields.SEED("seed", seed)
-    return assess(subject_of(env, policy), method, runs, seed, progress)[0]
+    precision = fields.optional(fields.real(0, 1, above=True))("precision", precision)
+    return assess(subject_of(env, policy), method, runs, seed, progress, precision)[0]
 
 
 def simulate(

@@ -89,14 +89,14 @@ def roll_out(
     return totals, least
 
 
-@jax.jit
-def _start_once(model: Model, keys: Array) -> Any:
-    return _start(Stepper(model), keys, True)
+@partial(jax.jit, static_argnums=0)
+def _start_once(flows: bool, model: Model, keys: Array) -> Any:
+    return _start(Stepper(model), keys, flows)
 
 
-@jax.jit
-def _advance_once(model: Model, *arguments: Any) -> Any:
-    return _advance(Stepper(model), *arguments)
+@partial(jax.jit, static_argnums=0)
+def _advance_once(flows: bool, model: Model, *arguments: Any) -> Any:
+    return _advance(Stepper(model, expected=not flows), *arguments)
 
 
 def in_batches(work: Callable[[Array], Any], count: int, advance: Advance | None = None) -> Any:
@@ -122,14 +122,22 @@ def spread(array: Array) -> Array:
 
 
 def run(
-    model: Model, actor: Actor, runs: int, warmup: int, periods: int, seed: int, progress: bool
+    model: Model,
+    actor: Actor,
+    runs: int,
+    warmup: int,
+    periods: int,
+    seed: int,
+    progress: bool,
+    flows: bool = True,
 ) -> Simulation:
+    """Without `flows` there are no KPIs, and rewards are their means wherever those are quick."""
     traced, keys, end = traceable(model), run_keys(seed, runs), warmup + periods
     with show_progress("Simulating", progress) as advance:
         if (rule := actor.rule) is not None:
             totals, least = in_batches(
                 lambda batch: roll_out(
-                    rule, traced, actor.operands, spread(keys[:, batch]), warmup, end, flows=True
+                    rule, traced, actor.operands, spread(keys[:, batch]), warmup, end, flows=flows
                 ),
                 runs,
                 advance,
@@ -138,10 +146,10 @@ def run(
             # A user's function is never compiled: that would freeze whatever it draws or counts,
             # and JAX would keep the code for good.
             traced, keys = jax.device_put((traced, keys))
-            carry, actor = _start_once(traced, keys), actor.drawing(generator(seed))
+            carry, actor = _start_once(flows, traced, keys), actor.drawing(generator(seed))
             for time in range(end):
                 carry = _advance_once(
-                    traced, keys, warmup, time, carry, actor(carry[0], runs).astype("int32")
+                    flows, traced, keys, warmup, time, carry, actor(carry[0], runs).astype("int32")
                 )
                 advance(time / end, "")
             totals, least = jax.device_get(carry[1:])
@@ -157,7 +165,7 @@ def generator(seed: int) -> np.random.Generator:
 
 def summarise(totals: Info, periods: int) -> Simulation:
     returns, means = totals["return"].astype(float), dict[str, float]()
-    for name, by_run in kpis.indicators(np, totals, periods).items():
+    for name, by_run in kpis.indicators(np, totals, periods).items() if len(totals) > 1 else ():
         mean = by_run.mean(0, dtype=float)
         suffixes = [f"_{letter}" for letter in "abcdefgh"] if mean.ndim else [""]
         means |= {name + s: float(x) for s, x in zip(suffixes, mean.ravel(), strict=False)}

@@ -34,7 +34,8 @@ def _padded(array: Array, first: int, width: int) -> Array:
 
 def _first_states(model: Model, count: int, generator: np.random.Generator) -> State:
     starts = np.array(model.starts(), model.state_dtype)
-    return tuple(starts[generator.integers(len(starts), size=count)].T)
+    chosen = tuple(starts[generator.integers(len(starts), size=count)].T)
+    return model.drawn_start(np, chosen, lambda _: generator.random(count, "float32"))
 
 
 def _action(model: Model, period: Period, width: int) -> Array:

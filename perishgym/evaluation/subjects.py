@@ -17,7 +17,8 @@ from perishgym.evaluation.views import View
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
 from perishgym.models.identity import contents
-from perishgym.policy import Policy
+from perishgym.models.varying import Varying
+from perishgym.policy import Policy, RecurrentPolicy
 from perishgym.solvers import Solution
 
 RUNS, STEPPED_RUNS = 10_000, 200
@@ -36,7 +37,17 @@ class Subject:
 
     @property
     def model(self) -> Model:
-        return self.env.model
+        """The problem that is scored."""
+        model = self.env.model
+        return model.base if isinstance(model, Varying) and model.settings else model
+
+    @property
+    def _settings(self) -> State:
+        """What the environment shows after that problem's state."""
+        return (isinstance(self.env.model, Varying) and self.env.model.settings) or ()
+
+    def _with_settings(self, state: State, count: int) -> State:
+        return (*state, *(np.full(count, value, "float32") for value in self._settings))
 
     @property
     def usual_runs(self) -> int:
@@ -44,6 +55,7 @@ class Subject:
 
     def _acting(self, act: Any) -> Actor:
         def on_host(state: State, count: int) -> Array:
+            state = self._with_settings(state, count)
             shown = self.view.show(state, count, self.player.wants_masks)
             return self.view.carry_out(state, count, act(*shown))
 
@@ -53,6 +65,7 @@ class Subject:
         choices = all_choices(self.view.action_space)
 
         def on_host(state: State, count: int) -> Array:
+            state = self._with_settings(state, count)
             outer = answer(*self.view.show(state, count, self.player.wants_masks))
             inner, rows = np.zeros((count, self.model.num_actions + 1)), np.arange(count)
             if not self.env.changes_view:
@@ -66,13 +79,13 @@ class Subject:
         return Actor(None, on_host=on_host, stochastic=True)
 
     def simulate(
-        self, runs: int, warmup: int, periods: int, seed: int, progress: bool
+        self, runs: int, warmup: int, periods: int, seed: int, progress: bool, flows: bool = True
     ) -> Simulation:
         window = runs, warmup, periods, seed, progress
         if self.env.foreign:
             return stepping.stepped(self.env, self.player, *window)
         actor = self.own or self._acting(self.player.begin(runs, simulation.generator(seed)))
-        return simulation.run(self.model, actor, *window)
+        return simulation.run(self.model, actor, *window, flows)
 
     def exact(self, most: int, progress: bool) -> Exact | None:
         """The exact value, or None if the policy turns out to be no function of the state."""
@@ -97,7 +110,13 @@ class Subject:
 
 
 def _check_fit(env: Unwrapped, policy: Policy) -> None:
-    if any(transform.inner is not transform.outer for transform in env.transforms):
+    changing = [transform for transform in env.transforms if transform.inner is not transform.outer]
+    if policy.hides_ages and [transform.hides_ages for transform in changing] != [True]:
+        raise InputError(
+            f"This {policy.agent} policy was trained without ages. Evaluate it on "
+            "perishgym.wrappers.HideAges(env), with no other wrapper that changes what it sees."
+        )
+    if changing and not policy.hides_ages:
         raise InputError(
             f"The {policy.agent} policy acts on unwrapped observations and actions, and a "
             "wrapper here changes them. Evaluate it on env.unwrapped."
@@ -124,9 +143,12 @@ def _player(env: Unwrapped, view: View, policy: Any, space: Any, part: Any = Non
     return stable_baselines.predictor(policy, env, example)
 
 
-def subject_of(env: Any, policy: Any) -> Subject:
+def subject_of(env: Any, policy: Any, setting: Model | None = None) -> Subject:
+    """With a `setting`, an environment that varies is held to that one."""
     unwrapped = unwrap(env)
-    model, core = unwrapped.model, unwrapped.core
+    model, core = unwrapped.read_model(), unwrapped.core
+    if setting and isinstance(model, Varying):
+        unwrapped = unwrapped._replace(model=(model := model.pinned(setting)))
     if getattr(core, "history", None) is not None:
         raise InputError(
             "This environment replays a history, so step through it to score a policy."
@@ -140,11 +162,13 @@ def subject_of(env: Any, policy: Any) -> Subject:
         return Subject(unwrapped, view, team(members, core))
     policy = policy.policy if isinstance(policy, Solution) else policy
     player = _player(unwrapped, view, policy, view.action_space)
+    if type(policy) in (Policy, RecurrentPolicy):
+        _check_fit(unwrapped, policy)
     if type(policy) is not Policy:
         return Subject(unwrapped, view, player)
-    _check_fit(unwrapped, policy)
     trusted = not (unwrapped.foreign or unwrapped.sb3_wrappers)
     at_home = type(policy.model) is type(model) and contents(policy.model) == contents(model)
+    at_home = at_home and not (isinstance(model, Varying) and model.settings)
     return Subject(
         unwrapped, view, player, own_actor(policy) if trusted and at_home else None, trusted
     )

@@ -4,6 +4,7 @@ from itertools import product
 from typing import Any, ClassVar
 
 from perishgym.families.shelf import ShelfModel
+from perishgym.families.unseen import unseen_instances
 from perishgym.models import demand as laws
 from perishgym.models.fields import (
     DISCOUNT,
@@ -28,6 +29,20 @@ WEEKDAY_DEMAND = optional(listed(laws.check, 7))
 _EXPERIMENTS = list(product((1, 2), (7, 10), ("lifo", "fifo")))
 _ORTEGA = {"issuing": "fifo", "demand": {"name": "poisson", "mean": 5}, "discount": 1}
 _ORTEGA |= {"price": 1, "order_cost": 0.5, "holding_cost": 0, "shortage_cost": 0, "waste_cost": 0}
+
+
+def shop_instances(names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+    """A shop with a weekend peak, whose customers take the freshest unit. A name gives the shelf
+    life, the fixed cost and the shortage cost."""
+    week = [{"name": "poisson", "mean": mean} for mean in (3, 3, 3, 4, 6, 7, 2)]
+    shop = {"weekday_demand": week, "issuing": "lifo", "lead_time": 1, "max_order": 20}
+    shop |= {"order_cost": 0, "holding_cost": 0.1, "waste_cost": 5, "discount": 1}
+    keys = "shelf_life", "fixed_cost", "shortage_cost"
+    return {
+        f"shop-{name}": shop
+        | {key: int(part[1:]) for key, part in zip(keys, name.split("-"), strict=True)}
+        for name in names
+    }
 
 
 @register("LeadTime-v0")
@@ -88,6 +103,10 @@ class LeadTime(ShelfModel):
     `ortega-m{2,3,4}` have FIFO, Poisson(5) demand, `max_order` 10, 15 and 20, price 1, order cost
     0.5, no other cost, and discount 1.
 
+    `shop-m3-{k2-b5,k2-b15,k5-b5}` have shelf life 3, fixed cost k and shortage cost b; LIFO;
+    Poisson demand of 3, 3, 3, 4, 6, 7 and 2 from Monday; `max_order` 20, holding cost 0.1, waste
+    cost 5, no order cost, and discount 1. `varying` and `unseen-*` belong to the suite `unseen`.
+
     ## Source
 
     De Moor et al. (2022); scenario A of Farrington et al. (2023); Ortega et al. (2019), section 2.
@@ -113,11 +132,23 @@ class LeadTime(ShelfModel):
     price: float = cost(0)
     discount: float = setting(0.99, DISCOUNT)
 
+    varying: ClassVar[dict[str, Any]] = {
+        "shelf_life": 3,
+        "max_order": 12,
+        "demand": {"name": "gamma", "mean": 4, "cv": 0.5},
+        "vary": {
+            "demand_mean": (3, 5),
+            "shortage_cost": (5, 15),
+            "waste_cost": (3, 10),
+            "holding_cost": (0.2, 1.2),
+        },
+    }
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         f"m{m}-exp{number}": {"shelf_life": m, "lead_time": lead, "waste_cost": w, "issuing": rule}
         for m in (2, 3, 4, 5)
         for number, (lead, w, rule) in enumerate(_EXPERIMENTS, 1)
     } | {f"ortega-m{m}": _ORTEGA | {"shelf_life": m, "max_order": 5 * m} for m in (2, 3, 4)}
+    instances |= shop_instances(("m3-k2-b5", "m3-k2-b15", "m3-k5-b5")) | unseen_instances(varying)
 
     def prepare(self) -> None:
         days = self.weekday_demand or [self.demand]

@@ -4,6 +4,7 @@ from itertools import product
 from typing import Any, ClassVar
 
 from perishgym.families.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION
+from perishgym.families.unseen import unseen_instances
 from perishgym.models import demand as laws
 from perishgym.models import stock
 from perishgym.models.arrays import Array, Info, Namespace, State, as_index
@@ -54,7 +55,7 @@ class LostSales(Model):
     ## Instances
 
     `{poisson,geometric}-p{4,9,19,39}-l{1,2,3,4,6,8,10}`: demand with mean 5, shortage cost and lead
-    time.
+    time. `varying` and `unseen-*` belong to the suite `unseen`.
 
     ## Source
 
@@ -70,6 +71,13 @@ class LostSales(Model):
     discount: float = setting(1, DISCOUNT)
 
     perishable = False
+    varying: ClassVar[dict[str, Any]] = {
+        "lead_time": 3,
+        "demand": {"name": "poisson", "mean": 5},
+        "max_order": 12,
+        "max_position": 40,
+        "vary": {"demand_mean": (4, 6), "shortage_cost": (4, 19), "holding_cost": (0.5, 1.5)},
+    }
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         f"{law}-p{p}-l{lead}": {
             "demand": {"name": law, "mean": 5},
@@ -79,7 +87,7 @@ class LostSales(Model):
         for law, p, lead in product(
             ("poisson", "geometric"), (4, 9, 19, 39), (1, 2, 3, 4, 6, 8, 10)
         )
-    }
+    } | unseen_instances(varying)
 
     def prepare(self) -> None:
         law = laws.pmf(self.demand)

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from perishgym.errors import InputError
 from perishgym.families.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION, SHELF_LIFE
 from perishgym.families.shelf import ShelfModel
+from perishgym.families.unseen import unseen_instances
 from perishgym.models import demand
 from perishgym.models.fields import DISCOUNT, cost, optional, real, setting, source
 from perishgym.models.registry import register
@@ -61,7 +62,7 @@ class MixedIssuing(ShelfModel):
     ## Instances
 
     `m{3,4,5}-l{0,1,2}-cvr{1,1.5,2}-f{1,0.5,0}`: shelf life, lead time, `demand_cvr` and
-    `fifo_share`.
+    `fifo_share`. `varying` and `unseen-*` belong to the suite `unseen`.
 
     ## Source
 
@@ -83,6 +84,12 @@ class MixedIssuing(ShelfModel):
     price: float = cost(0)
     discount: float = setting(1, DISCOUNT)
 
+    varying: ClassVar[dict[str, Any]] = {
+        "demand_mean": 4,
+        "max_order": 15,
+        "max_position": 24,
+        "vary": {"demand_mean": (3, 5), "shortage_cost": (50, 150), "waste_cost": (50, 150)},
+    }
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         f"m{m}-l{lead}-cvr{cvr}-f{share}": {
             "shelf_life": m,
@@ -91,7 +98,7 @@ class MixedIssuing(ShelfModel):
             "fifo_share": share,
         }
         for m, lead, cvr, share in product((3, 4, 5), (0, 1, 2), (1, 1.5, 2), (1, 0.5, 0))
-    }
+    } | unseen_instances(varying)
 
     def prepare(self) -> None:
         for rule, share in (("fifo", self.fifo_share), ("lifo", 1 - self.fifo_share)):

@@ -183,6 +183,17 @@ class Pharma(ShelfModel):
     def demand_deviation(self, xp: Namespace) -> Array:
         return self.deviations
 
+    def total_at_arrival(self, xp: Namespace, state: State, draw: Draw) -> Array:
+        """Sales and expiry both take the oldest units, so one count of all that left will do."""
+        in_transit, shelf = self.products(state)[0]
+        cohorts, come, gone, expired = list(shelf[::-1]), sum(shelf), 0, 0
+        for ahead, sent in enumerate((*in_transit[::-1], 0)[: self.lead_time]):
+            cohorts.append(self.survivors(xp, sent, draw))
+            wanted = self.draw_demand(xp, "demand", self.period(xp, state, ahead), draw)
+            expired = expired + cohorts[ahead]
+            gone, come = xp.maximum(xp.minimum(gone + wanted, come), expired), come + cohorts[-1]
+        return come - gone
+
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         if self.whole_units:
             return super().expected_reward(xp)

@@ -8,6 +8,7 @@ import numpy as np
 from perishgym.errors import InputError
 from perishgym.families.lead_time import MAX_POSITION, WEEKDAY, WEEKDAY_DEMAND
 from perishgym.families.shelf import ShelfModel
+from perishgym.families.unseen import unseen_instances
 from perishgym.models import demand as laws
 from perishgym.models.arrays import Array, Namespace, State, as_index, matmul, special
 from perishgym.models.chance import Draw
@@ -26,6 +27,7 @@ from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
 
 _LONGEST_LIFE = 50
+_MEANS = 5.7, 6.9, 6.5, 6.2, 5.8, 3.3, 3.4
 _COEFFICIENTS = listed(real(-100, 100), 0, _LONGEST_LIFE - 1)
 _FIXED_LIFE, _GIVEN_DEMAND = ("life_probabilities",), ("demand", "weekday_demand")
 
@@ -133,6 +135,7 @@ class Platelet(ShelfModel):
       The first weekday is drawn. `m8-exp{1,2}` are too large to solve.
     - Abouee-Mehrizi's `adp-m{3,5,8}-{name}-k{10,100}-w{5,20,80}`, with fixed cost k and waste cost
       w. As in the authors' programs, `max_position` is 20 and the demand fit is unrounded.
+    - `varying` and `unseen-*` belong to the suite `unseen`.
 
     ## Source
 
@@ -145,9 +148,7 @@ class Platelet(ShelfModel):
     demand_size: tuple[float, ...] = source(
         (3.5, 11, 7.2, 11.1, 5.9, 5.5, 2.2), listed(laws.SIZE, 7), unless=_GIVEN_DEMAND
     )
-    demand_mean: tuple[float, ...] = source(
-        (5.7, 6.9, 6.5, 6.2, 5.8, 3.3, 3.4), listed(laws.MEAN, 7), unless=_GIVEN_DEMAND
-    )
+    demand_mean: tuple[float, ...] = source(_MEANS, listed(laws.MEAN, 7), unless=_GIVEN_DEMAND)
     max_demand: int = source(20, whole(1, 2000), unless=_GIVEN_DEMAND)
     demand: Any = source(None, optional(laws.check), unless=("weekday_demand",))
     weekday_demand: Any = source(None, WEEKDAY_DEMAND)
@@ -163,7 +164,17 @@ class Platelet(ShelfModel):
 
     periods = 7
     holds_waste = True
-    instances: ClassVar[dict[str, dict[str, Any]]] = _instances()
+    varying: ClassVar[dict[str, Any]] = {
+        "slopes": (0.4, 0.8),
+        "demand_mean": _MEANS,
+        "vary": {
+            "demand_mean": (4, 6.5),
+            "shortage_cost": (10, 30),
+            "waste_cost": (2, 10),
+            "fixed_cost": (5, 15),
+        },
+    }
+    instances: ClassVar[dict[str, dict[str, Any]]] = _instances() | unseen_instances(varying)
 
     def prepare(self) -> None:
         self.start_period = self.start_weekday

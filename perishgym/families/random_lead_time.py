@@ -23,6 +23,10 @@ _MOST_IN_TRANSIT = whole(1, 1000)
 _UNBOUNDED = 2**24  # float32 counts exactly up to here
 
 
+def _held_and_owed(net: Array) -> State:
+    return net * (net > 0), -net * (net < 0)
+
+
 @register("RandomLeadTime-v0")
 class RandomLeadTime(Model):
     """One durable product in continuous time; each ordered unit has its own lead time.
@@ -182,12 +186,15 @@ class RandomLeadTime(Model):
         net, waiting = state[0], state[1] + order
         if self.whole_units:
             received, ages = draw("arrivals", waiting), ()
-            passed = self._counts(xp, waiting) <= xp.asarray(received)[..., None]
-            spells = passed * self._mean_spells(xp, waiting)
-            spells = spells * draw.durations(self.max_in_transit + 1)
+
+            def rates(arrived: Array) -> State:
+                spell = self._mean_spell(waiting, arrived)
+                return tuple(spell * units for units in _held_and_owed(net + arrived))
+
+            held, owed = draw.over_durations(self.max_in_transit + 1, received, rates)
         else:
             received, spells, ages = self._uniform_arrivals(xp, state, order, draw)
-        held, owed = self._accrued(xp, net, spells)
+            held, owed = self._accrued(xp, net, spells)
         after = net + received - 1
         costs = {
             "holding_cost": self.holding_cost * held,
@@ -204,24 +211,18 @@ class RandomLeadTime(Model):
         }
         return (after, waiting - received, *ages), -sum(costs.values()), info
 
+    def _mean_spell(self, waiting: Array, arrived: Array) -> Array:
+        """The mean time from that many arrivals to the next arrival or demand."""
+        return self.mean_lead_time / ((waiting - arrived).clip(min=0) + self.load)
+
     def _counts(self, xp: Namespace, like: Array) -> Array:
         """0, 1, …, `max_in_transit` on a new last axis."""
         return xp.arange(self.max_in_transit + 1).reshape(*[1] * np.ndim(like), -1)
 
-    def _mean_spells(self, xp: Namespace, waiting: Array) -> Array:
-        """`[..., k]`: the mean time from the k-th arrival to the next arrival or demand."""
-        left = (xp.asarray(waiting)[..., None] - self._counts(xp, waiting)).clip(min=0)
-        return self.mean_lead_time / (left + self.load)
-
-    def _held_and_owed(self, xp: Namespace, net: Array) -> tuple[Array, Array]:
-        """`[..., k]`: the units on hand and on backorder after k arrivals."""
-        level = xp.asarray(net)[..., None] + self._counts(xp, net)
-        return level.clip(min=0), -level.clip(max=0)
-
-    def _accrued(self, xp: Namespace, net: Array, spells: Array) -> tuple[Array, Array]:
+    def _accrued(self, xp: Namespace, net: Array, spells: Array) -> State:
         """Unit-time held and owed, if `spells[..., k]` passes after the k-th arrival."""
-        held, owed = self._held_and_owed(xp, net)
-        return (spells * held).sum(-1), (spells * owed).sum(-1)
+        levels = xp.asarray(net)[..., None] + self._counts(xp, net)
+        return tuple((spells * units).sum(-1) for units in _held_and_owed(levels))
 
     def _uniform_arrivals(
         self, xp: Namespace, state: State, order: Array, draw: Draw
@@ -251,10 +252,11 @@ class RandomLeadTime(Model):
         if not self.whole_units:
             return self._expected_uniform_reward(xp)
         reached = xp.cumsum(self.chances["arrivals"][:, ::-1], 1)[:, ::-1]
-        spells = reached * self._mean_spells(xp, xp.arange(self.max_in_transit + 1))
+        counts = xp.arange(self.max_in_transit + 1)[None]
+        spells = reached * self._mean_spell(counts.T, counts)
         # Beyond these levels the sign of net inventory cannot change, so cost is linear in it.
         lowest = -self.max_in_transit
-        held, owed = self._held_and_owed(xp, xp.arange(lowest, 1))
+        held, owed = _held_and_owed(xp.arange(lowest, 1)[:, None] + counts)
         table = matmul(self.holding_cost * held + self.backorder_cost * owed, spells.T)
 
         def expected(state: State, action: Array) -> Array:
@@ -292,6 +294,16 @@ class RandomLeadTime(Model):
             return -self.holding_cost * held - self.backorder_cost * owed
 
         return expected
+
+    def condensed(self, xp: Namespace, state: State) -> State:
+        """In place of the ages: the net inventory plus the mean arrivals within several times."""
+        if self.whole_units:
+            return state
+        ages, longest = xp.stack(state[2:]), 2 * self.mean_lead_time
+        live = xp.arange(len(ages)).reshape(-1, *[1] * (ages.ndim - 1)) < state[1]
+        pace = live * longest / xp.maximum(longest - ages, 1e-6)
+        within = (xp.minimum(pace * share, 1).sum(0) for share in (1 / 16, 1 / 8, 1 / 4, 1 / 2))
+        return (*state[:2], *(state[0] + arrivals for arrivals in within))
 
     def until_arrival(self, xp: Namespace, state: State, draw: Draw) -> tuple[State, Array]:
         """The mean net inventory one mean lead time from now, if nothing more is ordered."""

@@ -3,7 +3,7 @@
 from itertools import product
 from typing import Any, ClassVar
 
-from perishgym.families.lead_time import ISSUING, SHELF_LIFE, LeadTime
+from perishgym.families.lead_time import ISSUING, SHELF_LIFE, LeadTime, shop_instances
 from perishgym.models.demand import binomial_table
 from perishgym.models.fields import real, setting, source, whole
 from perishgym.models.registry import register
@@ -49,6 +49,7 @@ class YieldLoss(LeadTime):
     ## Instances
 
     `m{2,3,4}-l{1,2}-y{70,90}`: shelf life, lead time, and yield in percent.
+    `shop-m3-{k2-b5,k2-b15,k5-b5}` are those of LeadTime, with a yield of 90%.
 
     ## Source
 
@@ -61,10 +62,11 @@ class YieldLoss(LeadTime):
     issuing: str = setting("fifo", ISSUING)
     yield_rate: float = source(0.9, real(0, 1))
 
+    varying: ClassVar[dict[str, Any]] = {}
     instances: ClassVar[dict[str, dict[str, Any]]] = {
         f"m{m}-l{lead}-y{y}": {"shelf_life": m, "lead_time": lead, "yield_rate": y / 100}
         for m, lead, y in product((2, 3, 4), (1, 2), (70, 90))
-    }
+    } | shop_instances(("m3-k2-b5", "m3-k2-b15", "m3-k5-b5"))
 
     def prepare(self) -> None:
         super().prepare()

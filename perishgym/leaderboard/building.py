@@ -3,81 +3,144 @@
 import sys
 import time
 from collections.abc import Iterator
+from functools import lru_cache
+from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
 from perishgym.agents.catalogue import AGENTS, heuristics_for
-from perishgym.agents.training import train
+from perishgym.agents.training import model_use, train
 from perishgym.evaluation import simulate
+from perishgym.evaluation.bounding import tightest_bound
 from perishgym.evaluation.exact import listable
 from perishgym.evaluation.optima import remember_optimum
-from perishgym.evaluation.stored import Entry, read_entries
+from perishgym.evaluation.report import assess
+from perishgym.evaluation.stored import Entry, contest_of, read_entries
+from perishgym.families.lost_sales import LostSales
+from perishgym.families.platelet import Platelet
+from perishgym.leaderboard import contests
 from perishgym.leaderboard.entries import (
+    PRECISION,
     new_entry,
     release_compiled_code,
     reported,
     rounded,
-    score,
+    scoring,
     write_entries,
 )
-from perishgym.leaderboard.suites import SUITES, Instance
+from perishgym.leaderboard.rows import LIMITED
+from perishgym.leaderboard.suites import BUDGETS, SUITES, Instance, view_of
 from perishgym.models.base import Model
+from perishgym.models.model_file import rebuild
 from perishgym.models.registry import build as build_model
 from perishgym.solvers import memory, solve
 
-Job = tuple[str, int]
-
+_SEEDS = range(3)
 _MEMORY_GB = 18  # what a machine of 24 GB can solve
 
 
-def _learner_outside_core(model: Model) -> list[str]:
-    """Where solving is slow or impossible, or a learner has a published figure to meet."""
-    if model.continuous_time:
-        return ["dcl"] if model.whole_units else ["dcl", "ppo"]
-    return ["dcl"] * (not model.perishable and not listable(model))
+class Job(NamedTuple):
+    agent: str
+    seed: int = 0
+    view: str | None = None
+    steps: int | None = None
+
+
+def _learners(model: Model, view: str | None, steps: int | None) -> list[str]:
+    """All that apply. A memory adds nothing unless something is hidden."""
+    hidden = view == "hidden-ages"
+    model = build_model(model.name, "varying") if view == "unseen" else model
+    return [
+        name
+        for name, agent in AGENTS.items()
+        if agent.kind == "learner" and agent.scope.covers(model)
+        if (agent.on_a_budget or not steps) and not (view and agent.needs_ages)
+        if hidden or name != "ppo-recurrent"
+    ]
 
 
 def jobs(model: Model, instance: str) -> list[Job]:
-    """The agents and seeds that belong on an instance's board."""
-    agents = ["optimal"] * memory.fits(model, _MEMORY_GB) + heuristics_for(model)
-    if (model.name, instance) not in SUITES["core"]:
-        return [(agent, 0) for agent in agents + _learner_outside_core(model)]
-    agents += ["dcl"] + ["adp"] * AGENTS["adp"].scope.covers(model) + ["ppo-pil"] * model.terminates
-    return [(agent, 0) for agent in agents] + [("ppo", seed) for seed in range(3)]
+    """All that belongs on an instance's boards."""
+    if memory.fits(model, _MEMORY_GB):
+        agents = ["optimal"]
+    else:
+        agents = ["bound"] + [LIMITED] * isinstance(model, Platelet)
+    # Where solving is slow or impossible, or a learner has a published figure to meet.
+    agents += heuristics_for(model) + ["ppo"] + ["dcl"] * model.continuous_time
+    agents += ["marginal"] * (isinstance(model, LostSales) and not listable(model))
+    suites = [name for name in SUITES if name != "all" and (model.name, instance) in SUITES[name]]
+    entries = [
+        Job(agent, seed, view, steps)
+        for view, steps in product(map(view_of, suites), (None, *BUDGETS))
+        for agent, seed in product(_learners(model, view, steps), _SEEDS)
+    ]
+    return list(dict.fromkeys([*map(Job, agents), *entries]))
 
 
-def compute(model: Model, instance: str, agent: str, seed: int, **options: Any) -> Entry:
-    release_compiled_code(model)
-    if agent == "optimal":
-        solution = solve(model)
-        remember_optimum(model, solution.value)
-        figures: dict[str, Any] = {
-            name: rounded(getattr(solution, name), 12) for name in ("value", "lower", "upper")
-        }
-        runs = simulate(model, solution, progress=False)
-        sizes = {"states": solution.states, "seconds": round(solution.seconds, 2)}
-        return new_entry(model, instance, agent, seed, runs, **figures, method="exact", **sizes)
-    began = time.process_time()
-    policy = train(model, agent, seed=seed, progress=False, **options)
-    seconds, report = time.process_time() - began, score(model, policy)
+def _solved(model: Model, instance: str, agent: str) -> Entry:
+    """The optimum; or the optimum under a position limit, whose policy the full model allows."""
+    limit = {"max_position": model.num_actions - 1} if agent == LIMITED else {}
+    solution = solve(solved := rebuild(model.name, model.parameters, **limit))
+    remember_optimum(solved, solution.value)
+    names, runs = ("value", "lower", "upper"), simulate(solved, solution, progress=False)
+    figures: Entry = {name: rounded(getattr(solution, name), 12) for name in names}
+    figures |= {"method": "exact", "states": solution.states, "seconds": round(solution.seconds, 2)}
+    if limit:
+        figures = {"value": figures["value"], "method": "exact", "parameters": limit}
+    return new_entry(model, instance, agent, 0, runs, **figures)
+
+
+@lru_cache(maxsize=32)  # on `unseen`, one policy serves all of a family's instances
+def _trained(family: str, instance: str, job: Job, options: Any) -> tuple[Any, Entry]:
+    env, began = contests.environment(family, instance, job.view, job.steps), time.process_time()
+    policy = train(env, job.agent, seed=job.seed, progress=False, **dict(options))
+    if AGENTS[job.agent].kind == "heuristic":
+        return policy, {"parameters": policy.parameters}
     # A learner's settings are the defaults of the recorded version.
-    tuned = AGENTS[agent].kind == "heuristic"
-    figures = reported(report)
-    figures |= {"parameters": policy.parameters} if tuned else {"cpu_seconds": round(seconds, 1)}
-    return new_entry(model, instance, agent, seed, report.simulation, **figures)
+    about: Entry = {"cpu_seconds": round(time.process_time() - began, 1)}
+    about |= {"model_use": model_use(job.agent, policy.parameters)}
+    about |= {"view": job.view} if job.view else {}
+    about |= {"steps": job.steps, "steps_used": job.steps - env.steps_left} if job.steps else {}
+    return policy, about
 
 
-def _key(entry: Entry) -> tuple[str, str, str, int]:
-    return entry["env"], entry["instance"], entry["agent"], entry["seed"]
+def compute(model: Model, instance: str, job: Job, **options: Any) -> Entry:
+    release_compiled_code(model)
+    if job.agent in ("optimal", LIMITED):
+        return _solved(model, instance, job.agent)
+    if job.agent == "bound":
+        value, method = tightest_bound(model)
+        figures = {"value": rounded(value), "method": "exact", "relaxation": method}
+        return new_entry(model, instance, "bound", 0, None, **figures)
+    trained_on = "varying" if job.view == "unseen" else instance
+    policy, about = _trained(model.name, trained_on, job, tuple(options.items()))
+    subject = contests.entered(model.name, instance, job.view, policy)
+    report = assess(subject, **scoring(model), seed=0, progress=False)[0]
+    about = about | ({"precision": PRECISION} if report.interval else {})
+    return new_entry(
+        model, instance, job.agent, job.seed, report.simulation, **reported(report), **about
+    )
+
+
+def job_of(entry: Entry) -> Job:
+    return Job(entry["agent"], entry.get("seed", 0), *contest_of(entry))
+
+
+def _key(entry: Entry) -> tuple[str, str, Job]:
+    return entry["env"], entry["instance"], job_of(entry)
 
 
 def _save(path: Path, new: list[Entry]) -> None:
     merged = {_key(entry): entry for entry in (read_entries(path) if path.exists() else []) + new}
     place = {name: i for i, name in enumerate([*SUITES["all"], *AGENTS])}
-    keys = sorted(merged, key=lambda key: (place.get(key[:2], -1), place.get(key[2], -1), key[3]))
-    write_entries(path, [merged[key] for key in keys])
+
+    def order(key: tuple[str, str, Job]) -> tuple[Any, ...]:
+        agent, seed, view, steps = key[2]
+        return place.get(key[:2], -1), view or "", steps or 0, place.get(agent, -1), seed
+
+    write_entries(path, [merged[key] for key in sorted(merged, key=order)])
 
 
 def build(
@@ -90,14 +153,14 @@ def build(
         have = {_key(entry) for entry in stored if entry["hash"] == model.fingerprint}
         new: list[Entry] = []
         try:
-            for agent, seed in jobs(model, instance):
-                wanted = agents is None or {agent, AGENTS[agent].kind} & set(agents)
-                if not wanted or (env, instance, agent, seed) in have:
+            for job in jobs(model, instance):
+                names = {job.agent, AGENTS.get(job.agent, AGENTS["optimal"]).kind}
+                if not names & set(agents or names) or (env, instance, job) in have:
                     continue
-                if agent == "optimal" and not memory.fits(model):
+                if job.agent == "optimal" and not memory.fits(model):
                     print(f"{env} {instance}: too little memory for the optimum", file=sys.stderr)
                 else:
-                    new.append(compute(model, instance, agent, seed))
+                    new.append(compute(model, instance, job))
         finally:
             if new:
                 # Builds of different families may share the file, so merge under a lock.

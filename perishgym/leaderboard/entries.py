@@ -13,10 +13,12 @@ import numpy as np
 import perishgym
 from perishgym.evaluation import Report, Simulation, evaluate
 from perishgym.evaluation.exact import listable
-from perishgym.evaluation.stored import Entry
+from perishgym.evaluation.stored import RESULTS_VERSION, Entry
 from perishgym.models.base import Model
 from perishgym.solvers import devices
-from perishgym.system.storage import FORMAT_VERSION, PathLike, write_text
+from perishgym.system.storage import PathLike, write_text
+
+PRECISION = 0.001
 
 
 @cache
@@ -48,9 +50,7 @@ def release_compiled_code(model: Model) -> None:
 
 def scoring(model: Model) -> dict[str, Any]:
     """How the leaderboard evaluates a policy on this model."""
-    if listable(model):
-        return {"method": "auto", "runs": 10_000}
-    return {"method": "simulated", "runs": 2048}
+    return {"method": "auto", "runs": 10_000 if listable(model) else 2048, "precision": PRECISION}
 
 
 def score(model: Model, policy: Any, **how: Any) -> Report:
@@ -62,14 +62,18 @@ def rounded(value: float, digits: int = 10) -> float:
 
 
 def new_entry(
-    model: Model, instance: str, agent: str, seed: int, runs: Simulation, **figures: Any
+    model: Model, instance: str, agent: str, seed: int, runs: Simulation | None, **figures: Any
 ) -> Entry:
     identity = {"env": model.name, "instance": instance, "agent": agent}
-    simulated = {
-        "kpis": {name: round(value, 4) for name, value in runs.kpis.items()},
-        "protocol_return": [rounded(runs.mean, 6), rounded(runs.standard_deviation, 4)],
-        "runs": len(runs.returns),
-    }
+    simulated = (
+        {}
+        if runs is None
+        else {
+            "kpis": {name: round(value, 4) for name, value in runs.kpis.items()},
+            "protocol_return": [rounded(runs.mean, 6), rounded(runs.standard_deviation, 4)],
+            "runs": len(runs.returns),
+        }
+    )
     return identity | figures | simulated | {"seed": seed, "hash": model.fingerprint} | provenance()
 
 
@@ -81,5 +85,5 @@ def reported(report: Report) -> dict[str, Any]:
 
 
 def write_entries(path: PathLike, entries: list[Entry]) -> None:
-    lines = [{"format_version": FORMAT_VERSION}, *entries]
+    lines = [{"format_version": RESULTS_VERSION}, *entries]
     write_text(path, "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines))

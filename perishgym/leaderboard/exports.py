@@ -1,11 +1,32 @@
 """The leaderboard as tables, and as one HTML page."""
 
 import json
+from itertools import product
 from typing import Any
 
 from perishgym.display.pages import render_page
-from perishgym.display.tables import Table, percent_text, value_text
-from perishgym.leaderboard.rows import Row
+from perishgym.display.tables import (
+    MODEL_USES,
+    Table,
+    gap_text,
+    percent_text,
+    range_text,
+    value_text,
+)
+from perishgym.evaluation.stored import Entry, contest_of
+from perishgym.leaderboard import rankings
+from perishgym.leaderboard.rows import Row, rows_for
+from perishgym.leaderboard.suites import BUDGETS, SUITES, select, view_of
+
+
+def _gap(agent: Row) -> str:
+    """Without an optimum, the range from the best known value to the bound."""
+    known = agent.get("gap_range_percent")
+    return range_text(known) if known else percent_text(agent["gap_percent"])
+
+
+def _bound(row: Row) -> list[str]:
+    return ["", ""] if row["solution"] else [value_text(row["bound"]), row["bound_method"] or ""]
 
 
 def parameter_text(parameters: dict[str, Any]) -> str:
@@ -30,7 +51,8 @@ def overview(rows: list[Row]) -> Table:
                 value_text(row["best_known"]),
                 "optimal" if row["solution"] else "best known",
                 best[0]["name"] if best else "",
-                *(percent_text(agent[0]["gap_percent"]) if agent else "" for agent in (best, base)),
+                *(_gap(agent[0]) if agent else "" for agent in (best, base)),
+                *_bound(row),
             ]
         )
     header = [
@@ -43,7 +65,7 @@ def overview(rows: list[Row]) -> Table:
         "its gap",
         "base-stock gap",
     ]
-    return Table(header, lines)
+    return Table([*header, "bound", "bound method"], lines).without_empty_columns()
 
 
 def details(rows: list[Row], plain_numbers: bool = False) -> Table:
@@ -53,11 +75,37 @@ def details(rows: list[Row], plain_numbers: bool = False) -> Table:
         for agent in _all_agents(row):
             figures = [agent["value"], agent["gap_percent"]]
             if not plain_numbers:
-                figures = [value_text(figures[0], agent.get("interval")), percent_text(figures[1])]
+                figures = [value_text(figures[0], agent.get("interval")), _gap(agent)]
             names = [row["env"], row["instance"], agent["name"]]
             tuned = parameter_text(agent.get("parameters", {}))
-            lines.append([*names, *figures, row["gaps_to"], agent["method"], tuned])
+            bound: list[Any] = _bound(row)
+            if plain_numbers:
+                most = (agent.get("gap_range_percent") or [figures[1]])[-1]
+                bound = [row["bound"], row["bound_method"], most]
+            how = [row["gaps_to"], agent["method"], tuned, MODEL_USES[agent["model_use"]]]
+            lines.append([*names, *figures, *how, *bound])
     header = ["env", "instance", "agent", "value", "gap_percent", "gap to", "method", "parameters"]
+    header += ["used the model", "bound", "bound method"] + ["gap_to_bound_percent"] * plain_numbers
+    return Table(header, lines) if plain_numbers else Table(header, lines).without_empty_columns()
+
+
+def ranking(ranked: list[Row]) -> Table:
+    """One line for each agent of `rankings.ranking`."""
+    lines = [
+        [
+            place,
+            agent["name"],
+            *(
+                gap_text(agent[f"{k}_gap_percent"], agent[f"{k}_gap_interval"])
+                for k in ("mean", "iqm")
+            ),
+            percent_text(agent["worst_gap_percent"]),
+            agent["seeds"],
+            MODEL_USES[agent["model_use"]],
+        ]
+        for place, agent in enumerate(ranked, 1)
+    ]
+    header = ["rank", "agent", "mean gap", "interquartile mean", "worst", "seeds", "used the model"]
     return Table(header, lines)
 
 
@@ -71,16 +119,44 @@ def published(rows: list[Row]) -> Table:
     return Table(["instance", "agent", "published", "measure", "source"], lines)
 
 
-def page(rows: list[Row]) -> str:
+def _board(rows: list[Row]) -> Row:
+    """What the page shows of one suite and track. It has a ranking for each family too."""
+
     def cells(agent: Row) -> Row:
-        kept = {key: agent[key] for key in ("name", "gap_percent", "method", "command")}
-        shown = value_text(agent["value"], agent.get("interval"))
-        return kept | {"value": shown, "parameters": parameter_text(agent.get("parameters", {}))}
+        how = f"{agent['method']} {parameter_text(agent.get('parameters', {}))}"
+        return {key: agent[key] for key in ("name", "gap_percent", "command")} | {
+            "value": value_text(agent["value"], agent.get("interval")),
+            "gap": _gap(agent),
+            "how": f"{how.strip()}; used the model: {MODEL_USES[agent['model_use']]}",
+        }
+
+    def ranked(family: str) -> Row:
+        agents = rankings.ranking([row for row in rows if family in ("", row["env"])])
+        return {"lines": ranking(agents).rows, "profiles": [agent["profile"] for agent in agents]}
 
     data = [
         {key: row[key] for key in ("env", "instance", "best_known", "published")}
-        | {"states": row["solution"] and row["solution"]["states"]}
+        | {"states": row["solution"] and row["solution"]["states"], "bound": _bound(row)}
         | {"agents": [cells(agent) for agent in _all_agents(row)]}
         for row in rows
     ]
-    return render_page("leaderboard.html", rows=data)
+    return {
+        "rows": data,
+        "rankings": {env: ranked(env) for env in dict.fromkeys(["", *(r["env"] for r in rows)])},
+    }
+
+
+def page(env: str | None, instance: str | None, suite: str, extra: list[Entry]) -> str:
+    """The suite `all` brings the others with it."""
+    budgets = sorted({*BUDGETS, *(contest_of(entry)[1] or 0 for entry in extra)} - {0})
+    boards: dict[str, Row] = {}
+    for name, steps in product(SUITES if suite == "all" else [suite], [None, *budgets]):
+        rows = rows_for(select(env, instance, name), extra, view_of(name), steps)
+        board = _board(rows)
+        ranked = [family for family, each in board["rankings"].items() if each["lines"]]
+        if rows and (steps is None or ("" in ranked if name == "all" else ranked)):
+            boards.setdefault(name, {})[f"{steps:,} steps" if steps else "no budget"] = board
+    ordered = [(name, list(tracks.items())) for name, tracks in boards.items()]
+    thresholds = rankings.THRESHOLDS.tolist()
+    data = {"suites": ordered, "thresholds": thresholds, "header": ranking([]).header}
+    return render_page("leaderboard.html", data=data)

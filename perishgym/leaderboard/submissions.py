@@ -1,53 +1,62 @@
-"""Your own agent against the leaderboard.
+"""The result of `benchmark`, and its file.
 
-The result file holds each policy as a table of actions, so anyone can score it again without
-running the submitter's code.
+The file holds each policy as a table of actions, so anyone can score it again without running the
+submitter's code.
 """
 
 import base64
 import json
-import sys
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from statistics import fmean
 from typing import Any
 
-import gymnasium
 import numpy as np
 
-from perishgym.agents.catalogue import AGENTS, check_agent
-from perishgym.agents.training import train
-from perishgym.display.tables import Table, one_line, percent_text, value_text
-from perishgym.envs.unwrapping import model_of
+from perishgym.agents.catalogue import AGENTS
+from perishgym.display.tables import MODEL_USES, Table, gap_text, one_line, percent_text, value_text
+from perishgym.envs.budget import STEPS
 from perishgym.errors import InputError
 from perishgym.evaluation.actors import Actor, tabulate
-from perishgym.evaluation.exact import listable
-from perishgym.evaluation.report import assess
-from perishgym.evaluation.stored import FINITE, gap_percent
-from perishgym.evaluation.subjects import subject_of
+from perishgym.evaluation.stored import FINITE, RESULTS_VERSION, gap_percent
 from perishgym.evaluation.views import INVALID
-from perishgym.leaderboard.entries import (
-    provenance,
-    release_compiled_code,
-    reported,
-    scoring,
-)
-from perishgym.leaderboard.rows import Row, rows_for
-from perishgym.leaderboard.suites import select
+from perishgym.leaderboard import rankings
+from perishgym.leaderboard.entries import provenance
+from perishgym.leaderboard.rows import LIMITED, Row, rows_for
+from perishgym.leaderboard.suites import select, view_of
+from perishgym.models import fields
 from perishgym.models.base import Model
-from perishgym.models.registry import build
 from perishgym.policy import Policy, tabulated
-from perishgym.system.storage import FORMAT_VERSION, PathLike, check_version, write_text
+from perishgym.system.storage import PathLike, check_version, write_text
 from perishgym.system.text import read_text
 
-_TIE = 1e-4  # percent
-_LARGEST_TABLE = 200_000  # states a period
+TIE = 1e-4  # percent
+
+
+def runs_of(result: Row) -> list[Row]:
+    """One for each seed of an instance's result."""
+    return list(result.get("seeds", [result]))
+
+
+def track(steps: int | None, model_use: str) -> int | None:
+    """An agent that read the whole model is ranked with those that had no budget."""
+    return None if model_use == "full" else steps
 
 
 @dataclass(frozen=True)
 class SuiteResult:
-    """`rank` of `ranked` is by mean gap, among the agents that cover the whole suite."""
+    """The result of `benchmark`.
+
+    Attributes:
+        rank: of `ranked`, by mean gap, among the agents of its track that cover the whole suite.
+        results: one for each instance. With several seeds it holds their mean, and each under
+            "seeds".
+        iqm_gap_percent: the mean of the middle half of all gaps.
+        mean_gap_interval: its 95% interval over seeds, or None for one seed.
+        iqm_gap_interval: the same.
+        steps: the budget of each training, or None.
+        steps_used: the most that one training took of it.
+        model_use: what the agent read of the model: "none", "structure", "full" or "unknown".
+    """
 
     agent: str
     suite: str
@@ -56,6 +65,21 @@ class SuiteResult:
     rank: int
     ranked: int
     results: list[Row] = field(repr=False)
+    iqm_gap_percent: float | None = None
+    mean_gap_interval: list[float] | None = None
+    iqm_gap_interval: list[float] | None = None
+    seeds: int = 1
+    steps: int | None = None
+    steps_used: int | None = None
+    model_use: str = "unknown"
+
+    @property
+    def contest(self) -> tuple[str | None, int | None]:
+        return view_of(self.suite.partition("/")[0]), track(self.steps, self.model_use)
+
+    def board(self) -> list[Row]:
+        """The stored rows of its suite and track."""
+        return rows_for([(r["env"], r["instance"]) for r in self.results], None, *self.contest)
 
     def __str__(self) -> str:
         lines = [
@@ -68,24 +92,44 @@ class SuiteResult:
             ]
             for r in self.results
         ]
-        table = Table(["env", "instance", "value", "gap", "rank"], lines).text()
-        return (
-            f"{table}\n\n{one_line(self.agent)}: rank {self.rank} of {self.ranked} "
-            f"on {self.suite}, mean gap {self.mean_gap_percent:.2f}%, "
+        text = (
+            f"{Table(['env', 'instance', 'value', 'gap', 'rank'], lines).text()}\n\n"
+            f"{one_line(self.agent)}: rank {self.rank} of {self.ranked} on {self.suite}, "
+            f"mean gap {gap_text(self.mean_gap_percent, self.mean_gap_interval)}, "
             f"worst gap {self.worst_gap_percent:.2f}%"
         )
+        if self.seeds > 1:
+            middle = gap_text(self.iqm_gap_percent, self.iqm_gap_interval)
+            text += f"\nInterquartile mean gap {middle}, over {self.seeds} seeds."
+        if self.steps:
+            text += f"\nIt took up to {self.steps_used:,} of {self.steps:,} steps."
+            text += " It also read the model, so it is ranked without a budget." * (
+                not self.contest[1]
+            )
+        return text
 
     def save(self, path: PathLike) -> None:
         """Write the JSON file that `perishgym leaderboard verify` scores again."""
-        document = {"format_version": FORMAT_VERSION} | vars(self) | provenance()
+        document = {"format_version": RESULTS_VERSION} | vars(self) | provenance()
         write_text(path, json.dumps(document, indent=1) + "\n")
+
+    def plot(self, path: PathLike) -> None:
+        """Draw its performance profile beside those of the best stored agents of its track."""
+        from perishgym.display import plots
+
+        own = [[run["gap_percent"] for run in runs_of(result)] for result in self.results]
+        rivals = [agent for agent in rankings.ranking(self.board()) if agent["name"] != self.agent]
+        profiles = {self.agent: rankings.profile(own)} | {
+            a["name"]: a["profile"] for a in rivals[:5]
+        }
+        plots.save_figure(plots.profile_figure(rankings.THRESHOLDS, profiles), path)
 
 
 def _table_range(model: Model) -> Model:
     return model.widened() or model
 
 
-def _pack(model: Model, actor: Actor) -> str:
+def pack(model: Model, actor: Actor) -> str:
     actions = tabulate(_table_range(model), actor)
     return base64.b64encode(zlib.compress(actions.astype("<i2").tobytes())).decode()
 
@@ -103,111 +147,58 @@ def unpack(model: Model, packed: str) -> Policy:
     return tabulated("submitted", model, actions)
 
 
-def standing(row: Row, value: float) -> Row:
-    """The gap and the rank of a value on an instance's board."""
+def gap_on(row: Row, value: float) -> float:
     gap = gap_percent(value, row["best_known"])
     assert gap is not None
-    ahead = sum(rival["gap_percent"] < gap - _TIE for rival in row["agents"])
-    return {"gap_percent": gap, "rank": ahead + 1, "ranked": len(row["agents"]) + 1}
+    return gap
 
 
-def _result(row: Row, made: Any) -> Row:
-    model = build(row["env"], row["instance"])
-    env, policy = made if isinstance(made, tuple) and len(made) == 2 else (model, made)
-    subject = subject_of(env, policy)
-    if not subject.model.built_in or subject.model.fingerprint != model.fingerprint:
-        raise InputError(
-            f"The environment that came back with the policy is not {row['env']} "
-            f"{row['instance']}. Wrap the one that you are given, and leave its model as it is."
-        )
-    how = scoring(model)
-    runs = None if subject.env.foreign else how["runs"]
-    report, frozen = assess(subject, how["method"], runs, seed=0, progress=False)
-    small = listable(model, _LARGEST_TABLE)
-    packed = _pack(model, frozen) if frozen and small and not frozen.stochastic else None
-    identity = {"env": row["env"], "instance": row["instance"], "hash": model.fingerprint}
-    figures = reported(report) | standing(row, report.value)
-    return identity | figures | {"kpis": report.kpis, "policy": packed}
+def standing(row: Row, runs: list[Row]) -> Row:
+    """The mean value of these runs, with its gap and its rank on an instance's board."""
+    value = float(np.mean([run["value"] for run in runs]))
+    gap = gap_on(row, value)
+    ahead = sum(rival["gap_percent"] < gap - TIE for rival in row["agents"])
+    return {"value": value, "gap_percent": gap, "rank": ahead + 1, "ranked": len(row["agents"]) + 1}
 
 
-def _mean_gaps(rows: list[Row]) -> list[float]:
-    """Of each agent that is on every row, and of each row's best heuristic."""
-    boards = [{agent["name"]: agent["gap_percent"] for agent in row["agents"]} for row in rows]
-    for board in boards:
-        board["best heuristic"] = min(g for n, g in board.items() if AGENTS[n].kind == "heuristic")
-    everywhere = set.intersection(*map(set, boards))
-    return [fmean(board[name] for board in boards) for name in everywhere]
+def summary(rows: list[Row], results: list[Row]) -> Row:
+    """The figures of a `SuiteResult`, from the values of its results."""
+    pairs = zip(rows, map(runs_of, results), strict=True)
+    own = rankings.summarise([[gap_on(row, run["value"]) for run in runs] for row, runs in pairs])
+    rivals = [agent["mean_gap_percent"] for agent in rankings.ranking(rows)]
+    ahead = sum(rival < own["mean_gap_percent"] - TIE for rival in rivals)
+    return own | {"rank": ahead + 1, "ranked": len(rivals) + 1}
 
 
-def summary(rows: list[Row], gaps: list[float]) -> Row:
-    """The figures of a `SuiteResult`, from the gap on each row."""
-    rivals = _mean_gaps(rows)
-    return {
-        "mean_gap_percent": fmean(gaps),
-        "worst_gap_percent": max(gaps),
-        "rank": 1 + sum(rival < fmean(gaps) - _TIE for rival in rivals),
-        "ranked": len(rivals) + 1,
-    }
-
-
-def benchmark(
-    agent: str | Callable[[Any], Any],
-    suite: str = "core",
-    *,
-    name: str | None = None,
-    env: str | None = None,
-    seed: int = 0,
-    progress: bool = True,
-) -> SuiteResult:
-    """Score an agent on a suite, print its ranks, and return them.
-
-    Args:
-        agent: a bundled agent's name, or a function that takes a Gymnasium environment and
-            returns a policy for it, or the pair `(wrapped_env, policy)`.
-        suite: "core" or "all".
-        name: the agent's name in the result.
-        env: only this family's part of the suite.
-        seed: the seed of a bundled agent.
-        progress: print progress on standard error, and the ranks on standard output.
-    """
-    if not (isinstance(agent, str) or callable(agent)):
-        raise InputError(f"agent is a name, or a function from an environment to a policy: {agent}")
-    rows, results = rows_for(select(env, None, suite)), []
-    if isinstance(agent, str):
-        for row in rows:
-            check_agent(agent, build(row["env"], row["instance"]))
-    for number, row in enumerate(rows, 1):
-        if progress:
-            print(f"[{number}/{len(rows)}] {row['env']} {row['instance']}", file=sys.stderr)
-        made = gymnasium.make(f"perishgym/{row['env']}", instance=row["instance"])
-        if suite == "all":
-            release_compiled_code(model_of(made))
-        policy = (
-            train(made, agent, seed=seed, progress=progress)
-            if isinstance(agent, str)
-            else agent(made)
-        )
-        results.append(_result(row, policy))
-    figures = summary(rows, [result["gap_percent"] for result in results])
-    name = name or (agent if isinstance(agent, str) else getattr(agent, "__name__", "agent"))
-    scope = suite if env is None else f"{suite}/{rows[0]['env']}"
-    outcome = SuiteResult(str(name), scope, **figures, results=results)
-    if progress:
-        print(outcome)
-    return outcome
+def read_document(path: PathLike) -> dict[str, Any]:
+    """A result or a part of one, with its rows checked."""
+    document = dict(json.loads(read_text(path)))
+    check_version(path, document["format_version"], RESULTS_VERSION)
+    for row in document["results"]:
+        row["hash"] = str(row["hash"])
+        for run in [
+            row,
+            *fields.listed(lambda _, run: run, 1, 10_000)(f"seeds in {path}", runs_of(row)),
+        ]:
+            run |= {key: FINITE(f"{key} in {path}", run[key]) for key in ("value", "gap_percent")}
+            run |= {"method": str(run["method"]), "policy": run["policy"]}
+    return document
 
 
 def read_result(path: PathLike) -> SuiteResult:
     try:
-        document = json.loads(read_text(path))
-        check_version(path, document["format_version"])
-        result = SuiteResult(**{key: document[key] for key in SuiteResult.__dataclass_fields__})
+        document = read_document(path)
+        result = SuiteResult(
+            **{k: v for k, v in document.items() if k in SuiteResult.__annotations__}
+        )
+        fields.optional(STEPS)(f"steps in {path}", result.steps)
+        fields.choice(*MODEL_USES)(f"model_use in {path}", result.model_use)
         suite, _, env = result.suite.partition("/")
-        if [(r["env"], r["instance"]) for r in result.results] != select(env or None, None, suite):
+        wanted = select(env or None, None, suite)
+        if document["format_version"] == 1:
+            wanted = [each for each in wanted if not each[1].startswith(("shop-", "unseen-"))]
+        if [(r["env"], r["instance"]) for r in result.results] != wanted:
             raise ValueError(f"its instances are not those of {result.suite}")
-        for row in result.results:
-            row |= {key: FINITE(f"{key} in {path}", row[key]) for key in ("value", "gap_percent")}
-            row |= {"method": str(row["method"]), "hash": str(row["hash"]), "policy": row["policy"]}
     except InputError:
         raise
     except (ValueError, KeyError, TypeError, AttributeError) as error:
@@ -217,8 +208,14 @@ def read_result(path: PathLike) -> SuiteResult:
 
 def as_entries(result: SuiteResult) -> list[Row]:
     """Entries to show beside the stored ones. A name cannot pass for a bundled agent's."""
-    name = f"{result.agent} (submitted)" if str(result.agent) in AGENTS else str(result.agent)
-    kept = ("env", "instance", "value", "method", "hash")
+    name, (view, steps) = str(result.agent), result.contest
+    name += " (submitted)" * (name in {*AGENTS, "bound", LIMITED, rankings.BEST_HEURISTIC})
+    shared = {"agent": name, "submitted": True, "model_use": result.model_use}
+    shared |= {"view": view, "steps": steps}
     return [
-        {k: row[k] for k in kept} | {"agent": name, "submitted": True} for row in result.results
+        {k: row[k] for k in ("env", "instance", "hash")}
+        | {k: run[k] for k in ("value", "method")}
+        | shared
+        for row in result.results
+        for run in runs_of(row)
     ]

@@ -1,12 +1,14 @@
 """Named sets of instances."""
 
 from perishgym.errors import InputError, check_name
+from perishgym.families import unseen
 from perishgym.models.identity import is_bundled
 from perishgym.models.registry import families, find_family
 
 Instance = tuple[str, str]
+_ByFamily = dict[str, tuple[str, ...]]
 
-_CORE = {
+_CORE: _ByFamily = {
     "LeadTime-v0": ("m2-exp1", "m3-exp6"),
     "YieldLoss-v0": ("m2-l1-y70", "m3-l2-y90"),
     "Substitution-v0": ("m2-exp1", "m2-exp2"),
@@ -17,17 +19,43 @@ _CORE = {
     "Pharma-v0": ("short-peak-m2-w2-b100", "short-proportional-m3-w4-b50"),
 }
 
+_SHOPS = "shop-m3-k2-b5", "shop-m3-k2-b15", "shop-m3-k5-b5"
+_HARD: _ByFamily = {
+    "LeadTime-v0": _SHOPS,
+    "YieldLoss-v0": _SHOPS,
+    "MixedIssuing-v0": ("m3-l0-cvr1-f0", "m4-l0-cvr1-f0", "m4-l1-cvr1-f0"),
+    "Pharma-v0": ("short-peak-m2-w2-b100", "short-peak-m2-w4-b50", "short-peak-m2-w4-b1000"),
+}
+_HIDDEN_AGES: _ByFamily = {
+    "LeadTime-v0": ("shop-m3-k2-b15",),
+    "YieldLoss-v0": ("shop-m3-k2-b15",),
+    "MixedIssuing-v0": ("m3-l0-cvr1-f0", "m4-l0-cvr1-f0", "m4-l1-cvr1-f0", "m4-l0-cvr1-f0.5"),
+}
+
+VIEWS = "hidden-ages", "unseen"
+"""The suites in which an agent sees something other than the whole of one instance."""
+BUDGETS = 10_000, 100_000
+"""The steps of the tracks that have stored results."""
+
 _BUNDLED = [name for name, family in families().items() if is_bundled(family)]
 
+_BY_FAMILY: dict[str, _ByFamily] = {
+    "core": _CORE,
+    "hard": _HARD,
+    "hidden-ages": _HIDDEN_AGES,
+    "unseen": {env: unseen.NAMES for env in _CORE if families()[env].varying},
+    "all": {env: tuple(families()[env].instances) for env in [*_CORE, *_BUNDLED]},
+}
+
 SUITES: dict[str, list[Instance]] = {
-    "core": [(env, name) for env, names in _CORE.items() for name in names],
-    "all": [
-        (env, name)
-        for env in dict.fromkeys([*_CORE, *_BUNDLED])
-        for name in families()[env].instances
-    ],
+    suite: [(env, name) for env, names in by_family.items() for name in names]
+    for suite, by_family in _BY_FAMILY.items()
 }
 """The `(family, instance)` pairs of each suite, by its name."""
+
+
+def view_of(suite: str) -> str | None:
+    return suite if suite in VIEWS else None
 
 
 def select(

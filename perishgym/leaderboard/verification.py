@@ -9,14 +9,26 @@ import numpy as np
 from perishgym.agents.catalogue import AGENTS, check_agent
 from perishgym.agents.training import check_options, train
 from perishgym.evaluation import Report, Simulation, simulate
-from perishgym.evaluation.exact import MOST_STATES, listable
+from perishgym.evaluation.actors import own_actor
+from perishgym.evaluation.exact import MOST_STATES, TOLERANCE, listable
 from perishgym.evaluation.optima import remember_optimum
-from perishgym.evaluation.stored import Entry, optimum
+from perishgym.evaluation.reach import Budget, reached_value
+from perishgym.evaluation.stored import Entry, contest_of, optimum
+from perishgym.leaderboard import building
 from perishgym.leaderboard.entries import release_compiled_code, score
-from perishgym.leaderboard.rows import Row, rows_for
-from perishgym.leaderboard.submissions import SuiteResult, standing, summary, unpack
+from perishgym.leaderboard.rows import LIMITED, is_heuristic
+from perishgym.leaderboard.submissions import (
+    SuiteResult,
+    gap_on,
+    runs_of,
+    standing,
+    summary,
+    unpack,
+)
+from perishgym.models import ages
 from perishgym.models.base import Model
 from perishgym.models.registry import build
+from perishgym.policy import Policy
 from perishgym.solvers import solve
 
 # Relative tolerances. Another processor rounds float32 differently, which now and then moves a
@@ -51,6 +63,12 @@ def _compare_method(entry: Entry, report: Report) -> list[str]:
     return _compare("interval", entry.get("interval"), report.interval, _TOLERANCE["simulated"])
 
 
+def _subject(entry: Entry) -> str:
+    view, steps = contest_of(entry)
+    words = entry["env"], entry["instance"], entry["agent"], view, steps and f"{steps} steps"
+    return " ".join(word for word in words if word)
+
+
 def _implausible(entries: list[Entry]) -> Iterator[Check]:
     """What is wrong with entries on their face. It is quick, so every entry gets it."""
     models = {each: build(*each) for each in {(e["env"], e["instance"]) for e in entries}}
@@ -59,14 +77,14 @@ def _implausible(entries: list[Entry]) -> Iterator[Check]:
     for entry in entries:
         fingerprint, optimal = known[entry["env"], entry["instance"]]
         optimal = optima.get(fingerprint) if optimal is None else optimal
-        problems = _above_optimum(entry, optimal)
+        problems = [] if entry["agent"] == "bound" else _above_optimum(entry, optimal)
         if entry["hash"] != fingerprint:
             problems.append("it was computed for other parameters")
         simulated = "interval" in entry and entry["agent"] != "optimal"
         if entry["method"] != ("simulated" if simulated else "exact"):
             problems.append(f"method is stored as {entry['method']}, which its other keys deny")
         if problems:
-            yield Check(f"{entry['env']} {entry['instance']} {entry['agent']}", problems)
+            yield Check(_subject(entry), problems)
 
 
 def _compare_runs(entry: Entry, runs: Simulation) -> list[str]:
@@ -75,8 +93,16 @@ def _compare_runs(entry: Entry, runs: Simulation) -> list[str]:
     return problems + _compare_kpis(entry, runs.kpis)
 
 
+def _is_learner(entry: Entry) -> bool:
+    return entry["agent"] in AGENTS and AGENTS[entry["agent"]].kind == "learner"
+
+
 def _problems(model: Model, entry: Entry) -> list[str]:
     release_compiled_code(model)
+    if entry["agent"] in ("bound", LIMITED) or _is_learner(entry):
+        again = building.compute(model, entry["instance"], building.job_of(entry))
+        tolerance = _TOLERANCE["retrained" if _is_learner(entry) else "simulated"]
+        return _compare("value", entry["value"], again["value"], tolerance)
     agent, runs = check_agent(entry["agent"], model), entry.get("runs", 10_000)
     if agent == "optimal":
         solution = solve(model)
@@ -89,9 +115,7 @@ def _problems(model: Model, entry: Entry) -> list[str]:
     options = check_options(entry.get("parameters", {}))
     policy = train(model, agent, seed=entry.get("seed", 0), **options)
     method = "simulated" if entry["method"] == "simulated" else "auto"
-    report = score(model, policy, method=method, runs=runs)
-    if AGENTS[agent].kind == "learner":
-        return _compare("value", entry["value"], report.value, _TOLERANCE["retrained"])
+    report = score(model, policy, method=method, runs=runs, precision=entry.get("precision"))
     problems = _compare("value", entry["value"], report.value, _TOLERANCE[report.method])
     return problems + _compare_method(entry, report) + _compare_runs(entry, report.simulation)
 
@@ -120,8 +144,7 @@ def verify_entries(
     for env, instance in random.Random(seed).sample(instances, min(sample, len(instances))):
         model = build(env, instance)
         for entry in entries:
-            trained = entry["agent"] in AGENTS and AGENTS[entry["agent"]].kind == "learner"
-            subject = f"{env} {instance} {entry['agent']}"
+            subject, trained = _subject(entry), _is_learner(entry)
             if (entry["env"], entry["instance"]) == (env, instance) and (learners or not trained):
                 checked = True
                 yield Check(subject, _problems(model, entry) + faults.pop(subject, []))
@@ -137,46 +160,68 @@ def _above_optimum(entry: Entry, optimal: float | None) -> list[str]:
     return [f"an exact value of {entry['value']} is above the optimum, {optimal}"]
 
 
-def _compare_all(claimed: Entry, found: Entry) -> list[str]:
-    slack = {"rank": 0.0, "ranked": 0.0}
+def _compare_figures(claimed: Entry, found: Entry) -> list[str]:
     return [
         problem
         for name, value in found.items()
-        for problem in _compare(name, claimed.get(name), value, 0, slack.get(name, 1e-4))
+        if name not in ("rank", "ranked") and (claimed.get(name), value) != (None, None)
+        for problem in _compare(name, claimed.get(name), value, 0, 1e-4)
     ]
 
 
-def _rescored(model: Model, claimed: Entry) -> list[str]:
-    if claimed["hash"] != model.fingerprint:
-        return ["it was computed for other parameters"]
+def _compare_rank(claimed: Entry, today: Entry, among_rules: Entry) -> list[str]:
+    """Learners join the board and are trained again. So a rank on a smaller board than today's
+    need only fit the heuristics."""
+    size = claimed.get("ranked")
+    if size in range(among_rules["ranked"], today["ranked"]):
+        least = among_rules["rank"]
+        if claimed.get("rank") in range(least, least + size - among_rules["ranked"] + 1):
+            return []
+    return [
+        p for name in ("rank", "ranked") for p in _compare(name, claimed.get(name), today[name], 0)
+    ]
+
+
+def _reads_ages(policy: Policy) -> bool:
+    """Whether it gives two orders for one observation without ages, in the states it reaches."""
+    model, actor = policy.model, own_actor(policy)
+    reached = reached_value(model, actor, Budget(np.inf), TOLERANCE, lambda share, note: None)[1]
+    shown = np.stack(ages.without_ages(model, reached.states), 1)
+    return len(np.unique(shown, axis=0)) < len(np.unique(np.c_[shown, reached.answers], axis=0))
+
+
+def _rescored(model: Model, claimed: Entry, hidden: bool) -> list[str]:
     if claimed["policy"] is None:
         return [
             "not checked: the file has no table of this policy, which draws, has a memory, or is "
             "too large"
         ]
     release_compiled_code(model)
-    report = score(model, unpack(model, claimed["policy"]))
+    report = score(model, policy := unpack(model, claimed["policy"]))
     problems = _compare("value", claimed["value"], report.value, _TOLERANCE[report.method])
+    problems += ["its table depends on the ages"] * (hidden and _reads_ages(policy))
     return problems + _compare_method(claimed, report) + _compare_kpis(claimed, report.kpis)
 
 
-def _board_of(result: SuiteResult) -> list[Row]:
-    """Today's, unless every rank in the file counts as the board did before learners joined it."""
-    today = rows_for([(row["env"], row["instance"]) for row in result.results])
-    earlier = [
-        row | {"agents": [a for a in row["agents"] if AGENTS[a["name"]].kind != "learner"]}
-        for row in today
-    ]
-    sizes = [claimed.get("ranked") for claimed in result.results]
-    return earlier if sizes == [len(row["agents"]) + 1 for row in earlier] else today
-
-
 def verify_result(result: SuiteResult) -> Iterator[Check]:
-    rows, gaps = _board_of(result), []
-    for claimed, row in zip(result.results, rows, strict=True):
-        problems = _rescored(build(row["env"], row["instance"]), claimed)
-        found = standing(row, claimed["value"])
-        gaps.append(found["gap_percent"])
-        problems += _above_optimum(claimed, row["optimal"]) + _compare_all(claimed, found)
-        yield Check(f"{row['env']} {row['instance']}", problems)
-    yield Check("summary", _compare_all(vars(result), summary(rows, gaps)))
+    rows, hidden = result.board(), result.contest[0] == "hidden-ages"
+    rules = [
+        row | {"agents": [a for a in row["agents"] if is_heuristic(a["name"])]} for row in rows
+    ]
+    for claimed, row, ruled in zip(result.results, rows, rules, strict=True):
+        model, runs = build(row["env"], row["instance"]), runs_of(claimed)
+        same = claimed["hash"] == model.fingerprint
+        problems = _compare("seeds", result.seeds, len(runs), 0)
+        problems += [] if same else ["it was computed for other parameters"]
+        for run in runs:
+            problems += _rescored(model, run, hidden) if same else []
+            problems += _above_optimum(run, row["optimal"])
+            problems += _compare_figures(run, {"gap_percent": gap_on(row, run["value"])})
+        problems += _compare_figures(claimed, found := standing(row, runs))
+        problems += _compare_rank(claimed, found, standing(ruled, runs))
+        yield Check(f"{row['env']} {row['instance']}", list(dict.fromkeys(problems)))
+    claimed, found = vars(result), summary(rows, result.results)
+    if result.iqm_gap_percent is None:  # version 1 has none
+        del found["iqm_gap_percent"]
+    problems = _compare_rank(claimed, found, summary(rules, result.results))
+    yield Check("summary", _compare_figures(claimed, found) + problems)

@@ -1,5 +1,6 @@
 """What a model is: validated parameters, probability tables and one pure transition function."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -68,6 +69,8 @@ class Model(Layout, Accounts, Outlook, Identity):
 
     instances: ClassVar[dict[str, dict[str, Any]]] = {}
     """The keywords of each named instance."""
+    varying: ClassVar[dict[str, Any]] = {}
+    """The keywords of `instance="varying"`, with `vary` among them."""
     perishable: ClassVar[bool] = True
     """Whether the stock's entries are ages, the last of which expires."""
     terminates: ClassVar[bool] = False
@@ -110,6 +113,10 @@ class Model(Layout, Accounts, Outlook, Identity):
             return [empty]
         first = range(self.periods) if self.start_period is None else [self.start_period]
         return [(period, *empty[1:]) for period in first]
+
+    def drawn_start(self, xp: Namespace, start: State, uniform: Callable[[None], Array]) -> State:
+        """One of `starts`, with any entries that are drawn from a continuous range."""
+        return start
 
     def products(self, state: State) -> list[Product]:
         """Which entries are each product's orders in transit and stock. The heuristics ask."""

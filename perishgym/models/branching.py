@@ -45,8 +45,9 @@ def check_bounds(model: Model, state: State, possible: Array = True) -> None:
             raise InputError(f"{model.name}: step takes state entry {i} outside {low} to {high}.")
 
 
-def branches(model: Model, state: State, action: Array) -> Iterator[Outcomes]:
-    """The outcomes of each state and action, a few thousand at a time."""
+def branches(model: Model, state: State, action: Array, floor: Array) -> Iterator[Outcomes]:
+    """The outcomes of each state and action whose chance is above its `floor`, a few thousand at
+    a time."""
 
     def parts(arrays: State, size: int) -> list[State]:
         firsts = reversed(range(0, len(arrays[0]), size))
@@ -64,7 +65,7 @@ def branches(model: Model, state: State, action: Array) -> Iterator[Outcomes]:
                 pending += parts(batch, most)
                 continue
             laws = np.broadcast_to(table[row], (len(origin), table.shape[-1]))
-            run, count = np.nonzero(laws > 0)
+            run, count = np.nonzero(laws > (floor[origin] / chance)[:, None])
             grown = origin[run], chance[run] * laws[run, count], *(x[run] for x in counts)
             pending += parts((*grown, count.astype("int32")), _AT_ONCE)
         else:

@@ -13,7 +13,7 @@ import numpy as np
 
 from perishgym.errors import NotSolvableError
 from perishgym.models import demand
-from perishgym.models.arrays import Array, Namespace, as_index, special
+from perishgym.models.arrays import Array, Namespace, State, as_index, special
 
 Tables = Mapping[str, Array]
 
@@ -34,6 +34,13 @@ class Draw:
     def durations(self, size: int) -> Array:
         """Exponential times of mean 1. They may enter the reward linearly, but not the state."""
         return -self.xp.log(self.uniform(size))
+
+    def over_durations(self, size: int, last: Array, rates: Callable[[Array], State]) -> State:
+        """The sums of `rates(k)` times the k-th of `size` durations, for k up to `last`."""
+        xp, shape = self.xp, np.shape(last)
+        k = xp.arange(size).reshape(-1, *[1] * len(shape))
+        spells = xp.moveaxis(xp.broadcast_to(self.durations(size), (*shape, size)), -1, 0)
+        return tuple(((k <= last) * spells * rate).sum(0) for rate in rates(k))
 
     def normal(self, name: str, mean: Array, deviation: Array) -> Array:
         return mean + deviation * special(self.xp).ndtri(self.uniform())

@@ -26,23 +26,52 @@ def _mix(bits: Array) -> Array:
     return bits ^ (bits >> 16)
 
 
-def hashed_uniforms(keys: Array, time: Array) -> Callable[[int | None], Array]:
+class Hashed:
     """Uniform numbers that are a pure function of the run's key, the time and the draw's place.
 
     That makes common random numbers a matter of sharing keys. The hash fuses into the step,
     where `jax.random` on a CPU costs several times as much as the whole period.
     """
-    slots, now = count(1), _mix(jnp.asarray(time).astype("uint32") + np.uint32(0x9E3779B9))
 
-    def uniform(size: int | None) -> Array:
-        counter, first, second = _mix(now + np.uint32(next(slots))), keys[0], keys[1]
-        if size is not None:
-            counter = _mix(counter[..., None] + jnp.arange(size, dtype="uint32"))
-            first, second = first[..., None], second[..., None]
-        bits = _mix(_mix(first ^ counter) + second)
+    def __init__(self, keys: Array, time: Array):
+        self._keys, self._slots = keys, count(1)
+        self._now = _mix(jnp.asarray(time).astype("uint32") + np.uint32(0x9E3779B9))
+
+    def _counter(self) -> Array:
+        return _mix(self._now + np.uint32(next(self._slots)))
+
+    def _uniform(self, keys: Array, counter: Array) -> Array:
+        bits = _mix(_mix(keys[0] ^ counter) + keys[1])
         return ((bits >> 9).astype("int32").astype("float32") + 0.5) * 2.0**-23
 
-    return uniform
+    def row(self) -> Callable[[Array], Array]:
+        """From k to the k-th number of what a call with a size would give."""
+        counter = self._counter()
+        return lambda k: self._uniform(self._keys, _mix(counter + k.astype("uint32")))
+
+    def __call__(self, size: int | None) -> Array:
+        if size is None:
+            return self._uniform(self._keys, self._counter())
+        counters = _mix(self._counter()[..., None] + jnp.arange(size, dtype="uint32"))
+        return self._uniform(self._keys[..., None], counters)
+
+
+class _Compiled(Sampled):
+    _uniform: Hashed
+
+    def over_durations(self, size: int, last: Array, rates: Callable[[Array], State]) -> State:
+        """Draws only as many as some run of the batch needs, which is few."""
+        uniform = self._uniform.row()
+
+        def terms(k: Array) -> State:
+            spell = jnp.where(k <= last, -jnp.log(uniform(k)), 0)
+            return tuple((spell * rate).astype("float32") for rate in rates(k))
+
+        def add(k: Array, sums: State) -> Any:
+            return jax.tree.map(jnp.add, sums, terms(k))
+
+        sums: State = jax.lax.fori_loop(1, jnp.max(last) + 1, add, terms(jnp.int32(0)))
+        return sums
 
 
 def _survival(table: Array) -> Array:
@@ -62,7 +91,7 @@ class Stepper:
         self._mean = model.expected_reward(jnp) if expected and model.quick_expectation else None
 
     def draw(self, keys: Array, time: Array, demand: Array = None) -> Draw:
-        sampled = Sampled(jnp, self._tails, hashed_uniforms(keys, time))
+        sampled = _Compiled(jnp, self._tails, Hashed(keys, time))
         return sampled if demand is None else Replayed(demand, sampled)
 
     def _typed(self, state: State, batch: tuple[int, ...]) -> State:
@@ -71,10 +100,11 @@ class Stepper:
 
     def start(self, keys: Array, time: Array = 0) -> State:
         starts = np.array(self.model.starts(), self.model.state_dtype)
-        if len(starts) == 1:
-            return self._typed(tuple(starts[0]), keys.shape[1:])
-        which = (hashed_uniforms(keys, ~time)(None) * len(starts)).astype("int32")
-        return self._typed(tuple(jnp.asarray(entry)[which] for entry in starts.T), which.shape)
+        start, uniform = tuple(starts[0]), Hashed(keys, ~time)
+        if len(starts) > 1:
+            which = (uniform(None) * len(starts)).astype("int32")
+            start = tuple(jnp.asarray(entry)[which] for entry in starts.T)
+        return self._typed(self.model.drawn_start(jnp, start, uniform), keys.shape[1:])
 
     def step(self, state: State, action: Array, draw: Draw) -> tuple[State, Array, Info]:
         """Like `Model.step`, with every array of the action's shape and of a fixed type."""

@@ -15,7 +15,7 @@ RewardFunction = Callable[[State, Array], Array]
 
 class Outlook:
     def __init_subclass__(cls) -> None:
-        """A bundled formula for the mean reward does not hold for a class that changes a method."""
+        """A bundled formula does not hold for a class that changes a method."""
         own = {name for name, member in vars(cls).items() if hasattr(member, "__get__")}
         own |= {
             name
@@ -26,7 +26,7 @@ class Outlook:
         changed = {name for name in own if not name.startswith("_")} - {"prepare"}
         bundled = [parent for parent in cls.__mro__ if is_bundled(parent)]
         if not is_bundled(cls) and any(hasattr(b, name) for b in bundled for name in changed):
-            for name in {"expected_reward", "quick_expectation"} - own:
+            for name in {"expected_reward", "quick_expectation", "total_at_arrival"} - own:
                 setattr(cls, name, vars(Outlook)[name])
 
     @property
@@ -65,6 +65,10 @@ class Outlook:
         variance = sum(demand.variance(xp, xp.atleast_2d(table)) for table in tables)
         return xp.broadcast_to(variance**0.5, (self.periods,))
 
+    def condensed(self: Any, xp: Namespace, state: State) -> State:
+        """The inventory, or a few numbers that a network learns from more easily."""
+        return tuple(self.inventory(state))
+
     def until_arrival(self: Any, xp: Namespace, state: State, draw: Draw) -> tuple[State, Array]:
         """The stock that today's order will join, by age, and the waste until then."""
         waste = 0
@@ -72,3 +76,7 @@ class Outlook:
             state, _, info = self.step(xp, state, 0, draw)
             waste = waste + (info["waste"] if len(self.action_sizes) == 1 else sum(info["waste"]))
         return tuple(cohort for product in self.products(state) for cohort in product.stock), waste
+
+    def total_at_arrival(self, xp: Namespace, state: State, draw: Draw) -> Array:
+        """That stock in all."""
+        return sum(self.until_arrival(xp, state, draw)[0])

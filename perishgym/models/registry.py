@@ -8,6 +8,7 @@ import gymnasium
 
 from perishgym.errors import InputError, check_keywords, check_name
 from perishgym.models.base import Model
+from perishgym.models.varying import Varying
 
 EPISODE_STEPS = 365
 
@@ -76,12 +77,12 @@ def build(family: str | type[Model], /, instance: str | None = None, **keywords:
     if isinstance(family, str):
         family = find_family(family)
     known = [field.name for field in dataclasses.fields(family)]
-    check_keywords(family.name, keywords, [*known, "instance"])
+    check_keywords(family.name, keywords, [*known, "instance", "vary"])
     preset = {}
     if instance is not None:
-        preset = family.instances[
-            check_name(f"instance of {family.name}", instance, family.instances)
-        ]
+        presets = family.instances | ({"varying": family.varying} if family.varying else {})
+        preset = dict(presets[check_name(f"instance of {family.name}", instance, presets)])
+    ranges = None if "vary" in known else keywords.pop("vary", preset.pop("vary", None))
     ignored = unused(family, preset | keywords)
     model = family(**in_effect(family, preset | keywords) | keywords)
     if given := [name for name in keywords if name in ignored]:
@@ -90,4 +91,4 @@ def build(family: str | type[Model], /, instance: str | None = None, **keywords:
         for name in given:
             if model.parameters[name] != plain[name]:
                 raise InputError(f"{name} would be ignored: {ignored[name]}. Leave it out.")
-    return model
+    return model if ranges is None else Varying(model, ranges)

@@ -98,11 +98,7 @@ class Checkpoints:
             raise self._damaged(saved[-1], type(error).__name__) from error
         if tree.pop("checksum") != _checksum(tree):
             raise self._damaged(saved[-1], "its checksum is wrong")
-        policies = list(tree["policies"])
-        if self._model.terminates:
-            policies = [None] * (self._model.periods - len(policies)) + policies
-        else:
-            policies = [devices.place(policy.astype("int32")) for policy in policies]
+        policies = (list if self._model.terminates else devices.place)(tree["policies"])
         progress = json.loads(tree["progress"].tobytes())
         return Iterate(devices.place(tree["values"]), policies, **progress)
 
@@ -113,11 +109,10 @@ class Checkpoints:
             return
         began = time.monotonic()
         progress = {k: v for k, v in vars(state).items() if k not in ("values", "policies")}
-        compact = np.min_scalar_type(self._model.num_actions - 1)
-        policies = [devices.fetch(p)[: self._size] for p in state.policies if p is not None]
+        policies = (np.stack if self._model.terminates else devices.fetch)(state.policies)
         tree = {
             "values": devices.fetch(state.values)[: self._size],
-            "policies": np.stack(policies).astype(compact),
+            "policies": policies[:, : self._size],
             "progress": np.frombuffer(json.dumps(progress).encode(), "uint8"),
         }
         target = self._folder / f"sweep-{state.sweeps:09d}"

@@ -9,7 +9,7 @@ The bounds hold for any V, so V may come from damped or cheaper sweeps, or from 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import jax
@@ -29,18 +29,33 @@ _FULL_SWEEP_EVERY = 25
 _WORTH_RESTRICTING = 1_000_000  # states × actions
 _SMALL = 2_000_000  # states × actions
 _STALLED_SWEEPS = 60
+_PERIODS_A_CALL = 6  # of a finite horizon
 
 
 def _back_up(
-    tables: Any, values: Array, policy: Array, knobs: Array, *, size: int, starts: tuple[int, ...]
+    tables: Any, values: Array, policies: Array, knobs: Array, *, size: int, starts: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
-    period, mode, discount = knobs[0].astype(int), knobs[1].astype(int), knobs[2]
+    """Several periods in one call, since the system takes long to hand out fresh buffers."""
+    (first, end, mode), discount = knobs[:3].astype(int), knobs[3]
     backup = devices.unpad_tables(tables)
-    results = backup(discount * values[:size], period, policy[:size], mode)
-    values, policy = (
-        devices.divide(jnp.pad(table, (0, devices.padding(size)), mode="edge")) for table in results
+
+    def step(done: Array, carry: Any) -> Any:
+        (values, policies, firsts), row = carry, end - 1 - done - first
+        policy = policies[row, :size].astype("int32")
+        results = backup(discount * values[:size], first + row, policy, mode)
+        values, policy = (
+            devices.divide(jnp.pad(table, (0, devices.padding(size)), mode="edge"))
+            for table in results
+        )
+        own = jnp.stack([values[start] for start in starts])
+        policies = devices.divide(policies.at[row].set(policy.astype(policies.dtype)))
+        return values, policies, firsts.at[row].set(own)
+
+    carry = values, policies, jnp.zeros((len(policies), len(starts)))
+    done: Any = (
+        step(0, carry) if len(policies) == 1 else jax.lax.fori_loop(0, end - first, step, carry)
     )
-    return values, policy, jnp.stack([values[start] for start in starts])
+    return done[0], done[1], done[2]
 
 
 def _compare(old: Array, new: Array, weight: Array, offset: Array) -> tuple[Array, Array]:
@@ -66,40 +81,61 @@ def _compiled(small: bool) -> tuple[Any, Any]:
 class Bellman:
     """A model's backup, on the devices. Use it inside `jax.enable_x64(True)`."""
 
-    def __init__(self, model: Model, brute_force: bool = False):
+    def __init__(self, model: Model, brute_force: bool = False, brief: bool = False):
+        """A `brief` use is worth less compilation."""
         listing = model.listing()
         self.model, self.size = model, listing.size
         self.starts = tuple(int(listing.rank(np, model.inventory(s))) for s in model.starts())
         with jax.enable_x64(True):
             self.tables = devices.place_tables(backup_for(model, brute_force).build(model))
         pairs = self.size * model.periods * model.num_actions
-        self._back_up, self.compare = _compiled(pairs <= _SMALL)
-        self.no_policy = devices.place(np.zeros(self.size, "int32"))
+        self._back_up, self.compare = _compiled(pairs <= _SMALL * (10 if brief else 1))
+        self.action_type = np.min_scalar_type(model.num_actions - 1)
+        self.rows = min(model.periods, _PERIODS_A_CALL) if model.terminates else model.periods
 
     def zeros(self) -> Array:
         return devices.place(np.zeros(self.size))
 
-    def back_up(
-        self, values: Array, period: int, policy: Array = None, mode: Mode = Mode.ALL
-    ) -> Any:
-        """The values, the actions, and the value of each first state's inventory."""
-        knobs = np.array([period, mode, self.model.discount], float)
-        policy = self.no_policy if policy is None else policy
-        return self._back_up(self.tables, values, policy, knobs, size=self.size, starts=self.starts)
+    def place_policies(self, actions: Array) -> Array:
+        """From `[period, rank]` actions, or anything that broadcasts over the ranks."""
+        shape = len(actions), self.size
+        return devices.place(np.broadcast_to(actions, shape).astype(self.action_type))
+
+    def fetch_policies(self, policies: Array) -> Array:
+        return devices.fetch(policies)[:, : self.size]
+
+    @cached_property
+    def no_policies(self) -> Array:
+        return self.place_policies(np.zeros((self.rows, 1)))
+
+    def start(self, values: Array = None) -> "Iterate":
+        policies = [] if self.model.terminates else self.no_policies
+        return Iterate(self.zeros() if values is None else devices.place(values), policies)
+
+    def back_up(self, values: Array, periods: range, policies: Array, mode: Mode = Mode.ALL) -> Any:
+        """Backwards through `periods`, each with its row of `policies`. Returns the values in the
+        first, and for each the actions and the value of every first state's inventory."""
+        knobs = np.array([periods.start, periods.stop, mode, self.model.discount], float)
+        return self._back_up(
+            self.tables, values, policies, knobs, size=self.size, starts=self.starts
+        )
+
+    def greedy(self, values: Array, period: int) -> tuple[Array, Array]:
+        """One period's values, and its actions on the host."""
+        values, policies, _ = self.back_up(values, range(period, period + 1), self.no_policies)
+        return values, self.fetch_policies(policies)[0]
+
+    def compile(self) -> Any:
+        with jax.enable_x64(True):
+            arguments = self.tables, self.zeros(), self.no_policies, np.zeros(4)
+            return self._back_up.lower(*arguments, size=self.size, starts=self.starts).compile()
 
     def bytes_per_device(self) -> int:
         """What one device holds during a backup, as the compiler has planned it."""
-        with jax.enable_x64(True):
-            arguments = self.tables, self.zeros(), self.no_policy, np.zeros(3)
-            lowered = self._back_up.lower(*arguments, size=self.size, starts=self.starts)
-            plan: Any = lowered.compile().memory_analysis()
+        plan = self.compile().memory_analysis()
         return int(
             plan.argument_size_in_bytes + plan.temp_size_in_bytes + plan.output_size_in_bytes
         )
-
-    def fetch_policy(self, policy: Array) -> Array:
-        compact = np.min_scalar_type(self.model.num_actions - 1)
-        return devices.fetch(policy)[: self.size].astype(compact)
 
 
 @dataclass
@@ -107,15 +143,16 @@ class Iterate:
     """All that a checkpoint needs to go on."""
 
     values: Array
-    policies: list[Array]  # by period
+    policies: Any  # [period, rank]; over a finite horizon, a list of the last periods', on the host
     sweeps: int = 0
     damped: bool = False
     full_next: bool = False
+    guessed: bool = False  # then only a few sweeps are left, and all must be full
     widths: list[float] = field(default_factory=list)
     bounds: tuple[float, float] | None = None  # set at the end
 
 
-def _bounds(model: Model, empty: dict[int, Array], least: float, most: float) -> Array:
+def _bounds(model: Model, empty: Array, least: float, most: float) -> Array:
     """Bounds on the value, from the values of an empty inventory and the range of Δ."""
     if model.discount == 1:
         return np.array([least, most]) * model.steps_per_time / model.periods
@@ -138,17 +175,15 @@ def iterate(
     """Sweep until the bounds meet, and return them. With `fixed`, keep the policies as given."""
     model = bellman.model
     large = bellman.size * model.num_actions > _WORTH_RESTRICTING
-    restrict = large and model.periods == 1 and bellman.tables.nearby_pays
+    restrict = large and model.periods == 1 and bellman.tables.nearby_pays and not state.guessed
     widths: list[float] = []
     while state.bounds is None:
         mode = (
             Mode.FIXED if fixed else Mode.NEARBY if restrict and not state.full_next else Mode.ALL
         )
-        values, empty = state.values, {}
-        for period in reversed(range(model.periods)):
-            values, policy, first = bellman.back_up(values, period, state.policies[period], mode)
-            state.policies[period], empty[period] = policy, np.asarray(first)
-        weight = _DAMPING if state.damped else 1.0
+        week = range(model.periods)
+        values, state.policies, empty = bellman.back_up(state.values, week, state.policies, mode)
+        empty, weight = np.asarray(empty), _DAMPING if state.damped else 1.0
         # Values count only relative to each other; the offset keeps them small and precise.
         state.values, change = bellman.compare(state.values, values, weight, float(empty[0][0]))
         lower, upper = _bounds(model, empty, *np.asarray(change)).tolist()
@@ -184,15 +219,16 @@ def iterate(
 def induct(
     bellman: Bellman, state: Iterate, *, advance: Advance, save: Callable[[Iterate], None]
 ) -> tuple[float, float]:
-    """Backward induction over a finite horizon. Its policies are kept compact, on the host."""
+    """Backward induction over a finite horizon."""
     periods = bellman.model.periods
     while state.bounds is None:
-        period = periods - 1 - state.sweeps
-        state.values, policy, empty = bellman.back_up(state.values, period)
-        state.policies[period] = bellman.fetch_policy(policy)
-        state.sweeps += 1
-        if period == 0:
-            state.bounds = (float(np.mean(np.asarray(empty))),) * 2
-        advance(state.sweeps / periods, f"period {period}")
+        end = periods - state.sweeps
+        span = range(max(end - bellman.rows, 0), end)
+        state.values, policies, empty = bellman.back_up(state.values, span, bellman.no_policies)
+        state.policies = [*bellman.fetch_policies(policies)[: len(span)], *state.policies]
+        state.sweeps += len(span)
+        if span.start == 0:
+            state.bounds = (float(np.mean(np.asarray(empty)[0])),) * 2
+        advance(state.sweeps / periods, f"period {span.start}")
         save(state)
     return state.bounds

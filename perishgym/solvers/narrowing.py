@@ -1,6 +1,9 @@
 """Smaller models of the same family, which spare sweeps over states that hardly matter."""
 
 import contextlib
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,19 +32,21 @@ def _narrowed(model: Model) -> Model | None:
     return None
 
 
-def first_guess(model: Model, tolerance: float, advance: Advance) -> Iterate:
+def first_guess(full: Bellman, tolerance: float, advance: Advance) -> Iterate:
     """Values from a smaller `max_order`, or zeros. Use it inside `jax.enable_x64(True)`.
 
     A good policy places no large order, so the states that hold one drain away, and each needs only
     a sweep for every period that this takes. The guess saves sweeps; the bounds never rest on it.
     """
-    whole, in_lots = model.listing(), getattr(model, "fixed_cost", 0) > 0
+    model = full.model
+    whole, in_lots = model.listing(), model.fixed_cost > 0
     suits = whole.size >= _WORTH_NARROWING and not (model.terminates or in_lots) and model.built_in
     if not (suits and (narrow := _narrowed(model))):
-        return Iterate(devices.place(np.zeros(whole.size)), [None] * model.periods)
-    bellman = Bellman(narrow)
-    state = Iterate(bellman.zeros(), [None] * model.periods)
-    with contextlib.suppress(ConvergenceError):
+        return full.start()
+    bellman = Bellman(narrow, brief=True)
+    state = bellman.start()
+    with ThreadPoolExecutor(1) as beside, contextlib.suppress(ConvergenceError):
+        beside.submit(full.compile)
         iterate(
             bellman,
             state,
@@ -53,20 +58,29 @@ def first_guess(model: Model, tolerance: float, advance: Advance) -> Iterate:
     # The other states start so low that no order leads there before they have drained.
     guess = np.full(whole.size, values.min() - np.ptp(values))
     guess[whole.rank(np, narrow.listing().vectors())] = values
-    return Iterate(devices.place(guess), [None] * model.periods, full_next=True)
+    return replace(full.start(guess), guessed=True)
 
 
-def within_position(model: Model, actions: Array) -> tuple[Model, Array]:
-    """The model under the least `max_position` that never cuts the `[period, rank]` actions from an
-    empty start, and the actions in its states. The policy's value is the same in both."""
+def _with_limit(model: Model, limit: int) -> Model:
+    return rebuild(model.name, model.parameters, max_position=max(limit, 1))
+
+
+def within_position(
+    model: Model, tabulate: Callable[[Model], Array], most: int
+) -> tuple[Model, Array] | None:
+    """The model under the least `max_position` that never cuts a policy from an empty start, and
+    the policy's `[period, rank]` actions there. Its value is the same in both.
+
+    None if that has over `most` states, or saves too little.
+    """
     whole = model.listing()
-    if whole.size < _WORTH_NARROWING or not (model.built_in and "max_position" in model.parameters):
-        return model, actions
-    totals = sum(whole.vectors(), np.zeros(1, int))
-    highest = np.zeros(totals.max() + model.num_actions, int)
-    np.maximum.at(highest, totals, totals + actions.max(0))
-    limit = int(np.argmax(np.maximum.accumulate(highest) <= np.arange(len(highest))))
-    if (totals <= limit).mean() > 0.7:  # a limit makes each state a little dearer
-        return model, actions
-    narrow = rebuild(model.name, model.parameters, max_position=max(limit, 1))
-    return narrow, actions[:, whole.rank(np, narrow.listing().vectors())]
+    large = whole.size * model.periods >= _WORTH_NARROWING
+    if not (large and model.built_in and "max_position" in model.parameters):
+        return None
+    limit, most = 0, min(most, int(0.7 * whole.size))  # a limit makes each state a little dearer
+    while (narrow := _with_limit(model, limit)).listing().size <= most:
+        actions = tabulate(narrow)
+        limit = int((sum(narrow.listing().vectors()) + actions).max())
+        if limit <= (narrow.max_position or 0):
+            return narrow, actions
+    return None

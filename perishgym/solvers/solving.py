@@ -102,13 +102,13 @@ def solve(
             store = Checkpoints(checkpoint, model, width, widened=model is not asked)
         shown = show_progress(f"Solving {model.name}", progress and jax.process_index() == 0)
         with jax.enable_x64(True), shown as advance:
-            if (state := store.restore() if store else None) is None:
-                state = first_guess(model, width, advance)
-            bellman = Bellman(model, brute_force)
+            bellman, state = Bellman(model, brute_force), store.restore() if store else None
+            if state is None:
+                state = bellman.start() if brute_force else first_guess(bellman, width, advance)
             save = store.save if store else lambda state: None
             if model.terminates:
                 lower, upper = induct(bellman, state, advance=advance, save=save)
-                actions = state.policies
+                actions = np.stack(state.policies)
             else:
                 lower, upper = iterate(
                     bellman,
@@ -118,8 +118,8 @@ def solve(
                     advance=advance,
                     save=save,
                 )
-                actions = [bellman.fetch_policy(policy) for policy in state.policies]
-        policy = tabulated("optimal", model, np.stack(actions))
+                actions = bellman.fetch_policies(state.policies)
+        policy = tabulated("optimal", model, actions)
         value, states = (lower + upper) / 2, bellman.size * model.periods
         seconds = time.perf_counter() - began
         return value, Solution(value, lower, upper, states, state.sweeps, seconds, policy)

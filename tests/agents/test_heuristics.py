@@ -5,7 +5,7 @@ import pytest
 from helpers import CASES, SMALL, large, make
 
 import perishgym
-from perishgym.agents import myopic
+from perishgym.agents import heuristics, myopic, tuning
 from perishgym.agents.catalogue import heuristics_for
 from perishgym.agents.rules import base_stock
 from perishgym.agents.tuning import Axis, Search
@@ -127,3 +127,19 @@ def test_the_direct_myopic_rules_equal_the_dynamic_programme(model, rule):
 def test_bad_agents_and_options_are_named(agent, options, message):
     with pytest.raises(perishgym.InputError, match=message):
         perishgym.train("LeadTime-v0", agent, **options)
+
+
+def test_exact_values_settle_a_large_models_last_steps(monkeypatch):
+    monkeypatch.setattr(tuning, "_SMALL_MODEL", 0)
+    model = build("MixedIssuing-v0", "m3-l0-cvr1-f0")
+    rule = heuristics.HEURISTICS["capped-base-stock"]
+    search = Search(model, rule.rule, rule.axes(model), 0, lambda *shown: None)
+    search.most_runs = search.last_runs = 16  # too few to tell neighbours apart
+    level, cap = search.settle(np.array([9, 6]))
+    values = [
+        perishgym.evaluate(
+            model, perishgym.train(model, "capped-base-stock", level=level + i, cap=cap + j)
+        ).value
+        for i, j in itertools.product((0, -1, 1), repeat=2)
+    ]
+    assert values[0] == pytest.approx(max(values))

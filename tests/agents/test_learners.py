@@ -1,11 +1,14 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CASES, large, make, optional_rows
+from helpers import CASES, every_family, large, make, optional_rows
 
 import perishgym
+from perishgym import wrappers
 from perishgym.agents import adp, dcl, ppo, relaxation_bound, train_ppo_seeds
 from perishgym.evaluation import optima, stored
+from perishgym.leaderboard import lookup
+from perishgym.leaderboard.rows import is_heuristic
 from perishgym.models.chance import AtMean, Replayed
 from perishgym.models.compiled import Stepper
 from perishgym.models.registry import build
@@ -99,6 +102,69 @@ def test_training_repeats_from_a_seed_and_never_reads_the_optimum(agent, monkeyp
     assert any((first[key] != other[key]).any() for key in first)
 
 
+@pytest.mark.parametrize("agent", ["ppo", "dqn"])
+def test_a_model_free_learner_keeps_to_its_steps_and_beats_base_stock(agent, monkeypatch):
+    env = make("LeadTime-v0", instance="m3-exp6")
+    with monkeypatch.context() as blind:
+        for secret in ("mean_demand", "expected_reward"):
+            blind.setattr(type(env.unwrapped.model), secret, None)
+        policy = perishgym.train(env, agent, steps=30_000, model_free=True)
+    assert 29_000 < policy.notes["steps_used"] <= 30_000
+    assert perishgym.evaluate(env, policy).gap_percent < 2.12
+
+
+def test_a_teacher_pulls_an_early_dqn_to_its_orders():
+    env, seen = make("LeadTime-v0"), np.array([[0, 0], [1, 0], [2, 1], [4, 0]])
+    policy = perishgym.train(
+        env, "dqn", steps=10_000, teacher="constant", shaping=100, discount=0.5
+    )
+    assert abs(policy(seen) - perishgym.train(env, "constant")(seen)).max() <= 1
+
+
+def test_a_memory_finds_the_ages_that_the_observation_hides(tmp_path):
+    env = wrappers.HideAges(make("MixedIssuing-v0", instance="m4-l0-cvr1-f0"))
+    perishgym.train(env, "ppo-recurrent", steps=500_000).save(tmp_path / "policy.npz")
+    policy, rules = (
+        perishgym.load(tmp_path / "policy.npz"),
+        lookup("MixedIssuing-v0", "m4-l0-cvr1-f0"),
+    )
+    report = perishgym.evaluate(env, policy, runs=256)
+    best = max(agent["value"] for agent in rules[0]["agents"] if is_heuristic(agent["name"]))
+    assert report.interval[0] > best  # even of the rules that see the ages
+    with pytest.raises(perishgym.InputError, match="has a memory"):
+        policy([0])
+
+
+def test_a_policy_for_hidden_ages_or_varying_settings_loads_as_it_was_saved(tmp_path):
+    env = wrappers.HideAges(make("LeadTime-v0", instance="varying"))
+    policy = perishgym.train(env, "ppo", **TINY["ppo"])
+    policy.save(tmp_path / "policy.npz")
+    seen = np.array([env.reset(seed=seed)[0] for seed in range(9)])
+    np.testing.assert_array_equal(perishgym.load(tmp_path / "policy.npz")(seen), policy(seen))
+    with pytest.raises(perishgym.InputError, match="trained without ages"):
+        perishgym.evaluate(env.env, policy)
+
+
+@every_family
+def test_fit_and_solve_finds_the_optimum_from_enough_steps(name, keywords):
+    env = make(name, **keywords)
+    policy = perishgym.train(env, "fit-and-solve", steps=300_000)
+    assert perishgym.evaluate(env, policy).gap_percent < 0.2
+
+
+def test_fit_and_solve_errs_on_few_steps():
+    env = make("LostSales-v0", shortage_cost=19)
+    policies = (perishgym.train(env, "fit-and-solve", steps=100, seed=seed) for seed in range(3))
+    assert max(perishgym.evaluate(env, policy).gap_percent for policy in policies) > 0.2
+
+
+def test_marginal_analysis_comes_close_to_the_optimum():
+    env = make("LostSales-v0", instance="poisson-p9-l3")
+    assert (
+        perishgym.evaluate(env, perishgym.train(env, "marginal", steps=500_000)).gap_percent < 0.2
+    )
+
+
 def test_table_1_of_the_dcl_paper():
     model = traceable(
         build("LostSales-v0", demand=[0.5, 0.5], shortage_cost=9, max_order=1, max_position=9)
@@ -125,10 +191,8 @@ def test_halving_and_common_random_numbers_each_improve_the_labels():
 
     def share_right(**switches):
         settings = dcl.Settings(scenarios=40, horizon=16, expected_rewards=False, **switches)
-        labels, _ = dcl.best_actions(
-            solution.policy, state, 600, settings, np.random.default_rng(0)
-        )
-        return np.mean(labels == solution([5, 7]))
+        behind, _ = dcl.regrets(solution.policy, state, 600, settings, np.random.default_rng(0))
+        return np.mean(behind.argmin(1) == solution([5, 7]))
 
     uniform = share_right(halving=False)
     assert share_right() > uniform > share_right(halving=False, common_random_numbers=False)

@@ -168,3 +168,20 @@ def test_a_model_without_any_state():
     envs = make_vec("LeadTime-v0", 2, shelf_life=1, lead_time=0)
     envs.reset(seed=0)
     assert envs.step(np.array([1, 2]))[4]["received"].tolist() == [1, 2]
+
+
+def test_precision_adds_runs_until_the_interval_is_that_narrow():
+    env = make("MixedIssuing-v0")
+    policy = perishgym.train(env, "base-stock", level=10)
+    low, high = perishgym.evaluate(
+        env, policy, method="simulated", runs=16, precision=1e-3
+    ).interval
+    assert low < perishgym.evaluate(env, policy).value < high < low + 2e-3 * abs(low)
+
+
+def test_a_rule_that_keeps_the_position_low_is_exact_on_the_largest_platelet_model():
+    env = make("Platelet-v0", instance="m8-exp1")
+    report = perishgym.evaluate(env, perishgym.train(env, "base-stock", level=6), runs=2000)
+    warmed = perishgym.simulate(env, perishgym.train(env, "base-stock", level=6), warmup=0)
+    assert report.method == "exact"
+    assert warmed.interval[0] < report.value < warmed.interval[1]

@@ -198,11 +198,11 @@ def test_searching_and_sweeping_agree(name, keywords, stochastic, monkeypatch):
 @pytest.mark.parametrize("name", ["Platelet-v0", "MixedIssuing-v0", "LostSales-v0"])
 def test_sweeping_only_the_positions_that_a_policy_keeps_to_changes_nothing(name, monkeypatch):
     model = build(name, **SMALL[name])
-    answers = tabulate(model, own_actor(perishgym.train(model, "base-stock", level=5)))
+    actor = own_actor(perishgym.train(model, "base-stock", level=5))
     monkeypatch.setattr(narrowing, "_WORTH_NARROWING", 0)
-    narrow, its_answers = narrowing.within_position(model, answers)
+    narrow, its_answers = narrowing.within_position(model, lambda m: tabulate(m, actor), 10**6)
     assert narrow.max_position == 5
-    whole = exact.table_value(Bellman(model), answers)
+    whole = exact.table_value(Bellman(model), tabulate(model, actor))
     assert exact.table_value(Bellman(narrow), its_answers) == pytest.approx(whole, rel=3e-7)
 
 

@@ -21,7 +21,7 @@ NASTY = '=cmd|<img src=x onerror="document.title=1"></script>\\input{a}_$%'
 
 def test_stored_results_are_for_the_present_parameters_and_complete():
     entries = read_entries(RESULTS)
-    stored = {(e["env"], e["instance"], e["agent"], e["seed"], e["hash"]) for e in entries}
+    stored = {(e["env"], e["instance"], *building.job_of(e), e["hash"]) for e in entries}
     wanted = set()
     for env, instance in SUITES["all"]:
         model = build(env, instance)
@@ -199,9 +199,15 @@ def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
     page = (tmp_path / "page.html").read_text()
     assert not re.search(r"https?://", page)
     visit = """<script>
-      const seen = [byId("body").rows.length];
+      const press = name =>
+        [...document.querySelectorAll(".tabs button")].find(b => b.textContent === name).click();
+      const seen = [byId("ranking").rows.length > 3, byId("body").rows.length];
+      press("10,000 steps");
+      seen.push(byId("ranking").textContent);
+      press("all");
+      seen.push(byId("body").rows.length);
       byId("family").value = "LeadTime-v0"; byId("family").oninput();
-      seen.push(byId("body").rows.length, byId("chart").querySelectorAll("circle").length > 300);
+      seen.push(byId("body").rows.length, byId("chart").querySelectorAll("path").length);
       byId("body").rows[0].click();
       seen.push(byId("body").rows[1].textContent, document.images.length);
       for (const _ of [1, 2]) byId("head").querySelectorAll("button")[2].click();
@@ -218,10 +224,13 @@ def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
         (tmp_path / "visit.html").as_uri(),
     ]
     dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    everything, filtered, charted, detail, images, largest = json.loads(
+    ranked, core, on_a_budget, everything, filtered, charted, detail, images, largest = json.loads(
         unquote(re.search(r"<body>(%5B\S*)", dom)[1].partition("<")[0])
     )
-    assert (everything, filtered, charted, images, largest) == (365, 35, True, 0, "1,771,561")
+    assert (ranked, core, everything, filtered) == (True, 16, len(SUITES["all"]), 42)
+    assert (charted, images, largest) == (8, 0, "1,771,561")
+    assert "fit-and-solve" in on_a_budget
+    assert "base-stock" not in on_a_budget
     assert NASTY in detail
     assert "perishgym solve LeadTime-v0 --instance m2-exp1" in detail
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import CASES, CONTINUOUS, every_case, make
+from helpers import CASES, CONTINUOUS, RANDOM_PARAMETERS, every_case, make
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -9,8 +9,8 @@ import perishgym
 from perishgym.models import demand
 from perishgym.models.arrays import scalars
 from perishgym.models.base import Model
-from perishgym.models.chance import Draw, Sampled, survival_tables
-from perishgym.models.compiled import hashed_uniforms, run_keys
+from perishgym.models.chance import Draw, Sampled, scenarios, survival_tables
+from perishgym.models.compiled import Hashed, run_keys
 from perishgym.models.listing import Listing
 from perishgym.models.registry import build, families
 
@@ -182,7 +182,7 @@ def test_a_listing_numbers_each_vector_once(caps, limit):
 
 def test_hashed_numbers_are_uniform_and_unrelated():
     keys = run_keys(0, 50_000)
-    streams = [hashed_uniforms(keys, time) for time in range(4)]
+    streams = [Hashed(keys, time) for time in range(4)]
     numbers = np.array([uniform(None) for uniform in streams for _ in range(3)])
     assert 0 < numbers.min() < numbers.max() < 1
     assert stats.kstest(numbers.ravel(), "uniform").pvalue > 0.001
@@ -243,3 +243,15 @@ def test_parameters_rebuild_the_model(name, keywords):
         ).fingerprint
         != model.fingerprint
     )
+
+
+@given(RANDOM_PARAMETERS["Pharma-v0"], st.booleans())
+def test_pharmas_total_at_arrival_is_that_of_its_steps(keywords, whole_units):
+    model = build("Pharma-v0", **keywords | {"whole_units": whole_units})
+    generator = np.random.default_rng(0)
+    state = tuple(generator.integers(high + 1, size=50) for high in model.highs)
+    quick, stepped = (scenarios(np, model.chances, 4, 1, seed=0) for _ in range(2))
+    difference = model.total_at_arrival(np, state, quick) - sum(
+        model.until_arrival(np, state, stepped)[0]
+    )
+    assert np.abs(difference).max() < 1e-5

@@ -29,7 +29,7 @@ def test_the_solver_lowers_for_cuda(name, keywords):
     bellman = iteration.Bellman(build(name, **keywords))
     back_up = partial(iteration._back_up, size=bellman.size, starts=bellman.starts)
     with jax.enable_x64(True):
-        arguments = bellman.tables, bellman.zeros(), bellman.no_policy, np.zeros(3)
+        arguments = bellman.tables, bellman.zeros(), bellman.no_policies, np.zeros(4)
         assert assert_lowers_in_full_precision(back_up, *arguments) == 0
 
 
@@ -38,12 +38,12 @@ def test_the_simulator_and_ppo_lower_for_cuda(name, keywords):
     model, settings = build(name, **keywords), ppo.Settings()
     settings.scale_to(model)
     state = tuple(np.zeros(1) for _ in model.highs)
-    size = jax.eval_shape(
-        partial(networks.raw_features, traceable(model), batch=(1,), projected=False), state
-    ).shape[1]
-    trainer = ppo.Trainer(model, settings, {"centre": np.zeros(size), "scale": np.ones(size)})
-    carry = jax.eval_shape(trainer.start, 0)
-    assert assert_lowers_in_full_precision(trainer.train, carry, trainer.model, 0, 1) > 0
+    traced = traceable(model)
+    size = jax.eval_shape(partial(networks.raw_features, traced, {}, batch=(1,)), state).shape[1]
+    trainer = ppo.Trainer(settings, traced, {"centre": np.zeros(size), "scale": np.ones(size)})
+    assert (
+        assert_lowers_in_full_precision(trainer.train, jax.eval_shape(trainer.start, 0), 0, 1) > 0
+    )
     policy = perishgym.train(model, "base-stock", level=[5] * len(model.action_sizes))
     simulator = partial(roll_out, policy.rule, flows=True)
     assert_lowers_in_full_precision(simulator, trainer.model, policy.operands, run_keys(0, 8), 0, 9)

@@ -103,7 +103,7 @@ def assert_backups_agree(model):
         peaked = noise / 10 - 9 * sum((x - 1.0) ** 2 for x in model.listing().vectors())
         for period, values in product(range(model.periods), map(devices.place, (noise, peaked))):
             ours, theirs = (
-                np.asarray(bellman.back_up(values, period)[0]) for bellman in (fast, slow)
+                np.asarray(bellman.greedy(values, period)[0]) for bellman in (fast, slow)
             )
             np.testing.assert_allclose(ours, theirs, atol=1e-8)
 

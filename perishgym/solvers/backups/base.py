@@ -38,7 +38,7 @@ class Backup:
     """One period of value iteration, on tables in the order of `model.listing()`."""
 
     nearby_pays: ClassVar[bool] = False
-    """Whether so many actions are undominated that most sweeps should be `Mode.NEARBY`."""
+    """Whether it tries so many actions that most sweeps should be `Mode.NEARBY`."""
 
     @classmethod
     def build(cls, model: Any) -> Self:
@@ -54,29 +54,36 @@ class Backup:
         raise NotImplementedError
 
 
-def undominated(outlook: Array, axis: int = 0, valid: Array = True) -> Array:
-    """Which orders can be best, given `outlook[*orders, outcome]`: the next value less the cost of
-    ordering. One that is no better than the next smaller whatever demand does, is not."""
+def undominated(outlook: Array, valid: Array = True, axis: int = 0, products: int = 1) -> Array:
+    """Which orders can be best, given `outlook[*orders, *outcomes]`: the next value less the cost
+    of ordering. One that is no better than the next smaller whatever demand does, is not."""
     smaller = jax.lax.slice_in_dim(outlook, 0, -1, axis=axis)
     larger = jax.lax.slice_in_dim(outlook, 1, None, axis=axis)
-    gains = ((larger > smaller) & valid).any(-1)
+    gains = ((larger > smaller) & valid).any(tuple(range(products, outlook.ndim)))
     return jnp.insert(gains, 0, True, axis)
 
 
 def maximise(
-    action_value: Callable[[Array], Array], useful: Array, policy: Array, mode: Array
+    action_value: Callable[[Array], Array], useful: Array | int, policy: Array, mode: Array
 ) -> tuple[Array, Array]:
     """The best value and action in each state, holding one action's values at a time.
 
-    `action_value` gives −inf where an action is not allowed. `useful` has an axis for each product.
+    `action_value` gives −inf where an action is not allowed. `useful` marks the actions that can
+    be best, with an axis for each product; or it is the number of actions.
     """
-    count = useful.size
-    wanted = jnp.zeros(count, bool).at[policy].set(True, **IN_BOUNDS).reshape(useful.shape)
-    for axis, size in enumerate(useful.shape):
-        padded = jnp.pad(wanted, [(int(i == axis),) * 2 for i in range(useful.ndim)])
-        lower, higher = (jax.lax.slice_in_dim(padded, k, k + size, axis=axis) for k in (0, 2))
-        wanted |= (lower | higher) & (mode == Mode.NEARBY)
-    wanted = jnp.append(jnp.where(mode == Mode.ALL, useful, wanted), True)  # `count` ends the loop
+    marked = jnp.ones(useful, bool) if isinstance(useful, int) else useful
+    count = marked.size
+
+    def taken() -> Array:
+        wanted = jnp.zeros(count, bool).at[policy].set(True, **IN_BOUNDS).reshape(marked.shape)
+        for axis, size in enumerate(marked.shape):
+            padded = jnp.pad(wanted, [(int(i == axis),) * 2 for i in range(marked.ndim)])
+            lower, higher = (jax.lax.slice_in_dim(padded, k, k + size, axis=axis) for k in (0, 2))
+            wanted |= (lower | higher) & (mode == Mode.NEARBY)
+        return wanted
+
+    wanted = jax.lax.cond(mode == Mode.ALL, lambda: marked, taken)
+    wanted = jnp.append(wanted, True)  # `count` ends the loop
 
     def first_wanted(least: Array) -> Array:
         return jax.lax.argmax(wanted & (jax.lax.iota("int32", count + 1) >= least), 0, "int32")
@@ -91,7 +98,3 @@ def maximise(
     start = first_wanted(0), jnp.full_like(policy, -jnp.inf, "float64"), jnp.zeros_like(policy)
     _, best, chosen = jax.lax.while_loop(lambda carry: carry[0] < count, consider, start)
     return best, chosen
-
-
-def every(count: int) -> Array:
-    return jnp.ones(count, bool)

@@ -11,7 +11,7 @@ from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
 from perishgym.models.branching import check_bounds
 from perishgym.models.chance import Enumerated
-from perishgym.solvers.backups.base import Backup, every, maximise, pytree
+from perishgym.solvers.backups.base import Backup, maximise, pytree
 from perishgym.solvers.backups.operators import look_up
 
 _AT_ONCE = 2_000_000  # outcomes held while tables are built
@@ -91,4 +91,4 @@ class BruteForceBackup(Backup):
             after = look_up(future, self.ranks[period, action])
             return self.rewards[period, action] + (self.chances[period, action] * after).sum(0)
 
-        return maximise(action_value, every(self.rewards.shape[1]), policy, mode)
+        return maximise(action_value, self.rewards.shape[1], policy, mode)

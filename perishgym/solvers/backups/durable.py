@@ -1,7 +1,8 @@
-"""Backups for the families where nothing perishes. Each is one dense matrix product."""
+"""Backups for the families where nothing perishes. Each is a dense matrix product."""
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,9 +10,11 @@ from perishgym.families.lost_sales import LostSales
 from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
-from perishgym.solvers.backups.base import Backup, every, maximise, pytree, undominated
+from perishgym.solvers.backups.base import Backup, Mode, maximise, pytree, undominated
 from perishgym.solvers.backups.operators import look_up
 from perishgym.solvers.devices import divide
+
+_BLOCK = 2**15  # cells
 
 
 def _staying(model: LostSales) -> Listing:
@@ -21,31 +24,49 @@ def _staying(model: LostSales) -> Listing:
 
 @pytree
 class LostSalesBackup(Backup):
-    """For a lead time of two or more: `[staying orders, tomorrow's stock]` times the matrix
-    `[tomorrow's stock, arriving order and today's stock]`."""
+    """For a lead time of two or more. Demand does not touch the staying orders, so they are taken
+    in blocks that fit the cache, on a table `[arriving order, it and the stock, staying orders]`.
 
-    source: Array  # [order, stock, staying]
+    Only a demand beyond the stock tells the arriving order from the stock. So one product with
+    the leftover matrix serves every arriving order, and a thin one corrects it.
+    """
+
+    source: Array  # [block, order, stock, staying]
+    room: Array  # [block, stock, staying]
     moves: Array
-    target: Array
+    corrections: Array
+    owner: Array  # the state of each cell
+    cell: Array  # of each state
     rewards: Array
-    room: Array
 
     @classmethod
     def build(cls, model: LostSales) -> Self:
         listing, staying, most = model.listing(), _staying(model), model.max_position
         orders, stock = np.arange(listing.caps[0] + 1), np.arange(most + 1)[:, None]
-        waiting = staying.vectors()
-        free = np.maximum(most - stock - sum(waiting), 0)
-        source = np.array([listing.rank(np, (free.clip(max=a), *waiting, stock)) for a in orders])
+        cells = len(orders) * len(stock)
+        width = min(max(_BLOCK // cells, 32) * jax.device_count(), staying.size)
+        ranks = np.arange(staying.size + -staying.size % width).clip(max=staying.size - 1)
+        waiting = tuple(entry[ranks.reshape(-1, 1, width)] for entry in staying.vectors())
+        room = most - stock.astype("int16") - sum(waiting, np.zeros((1, 1, 1), "int16"))
+        source = [listing.rank(np, (room.clip(0, a), *waiting, stock)) for a in orders]
         left = model.leftover_matrix(np)
-        moves = np.concatenate(
-            [np.pad(left, ((0, 0), (a, 0)))[:, : most + 1] for a in orders.tolist()]
+        shifted = np.array(
+            [np.pad(left, (a, 0))[: most + 1, : len(orders)] for a in orders.tolist()]
         )
-        *rest, arriving, on_hand = states = listing.vectors()
-        column = arriving.astype("int32") * (most + 1) + on_hand
-        target = column * staying.size + staying.rank(np, tuple(rest))
+        *rest, arriving, on_hand = listing.vectors()
+        block, place = np.divmod(staying.rank(np, tuple(rest)), width)
+        row = arriving.astype("int32") * (most + 1) + arriving + on_hand
+        cell = (block * cells + row) * width + place
+        owner = np.zeros(len(ranks) * cells, "int32")
+        owner[cell] = np.arange(listing.size, dtype="int32")
         return cls(
-            source, moves, target, model.selling_rewards(np)[on_hand], model.room(np, states)
+            np.stack(source, 1),
+            room,
+            left,
+            (shifted - left[:, : len(orders)]).reshape(cells, -1),
+            owner.reshape(-1, len(orders), most + 1, width),
+            cell,
+            model.selling_rewards(np)[on_hand],
         )
 
     @classmethod
@@ -54,12 +75,22 @@ class LostSalesBackup(Backup):
         return 8 * model.listing().size + 3 * box * (_staying(model).size + model.max_position)
 
     def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
-        def action_value(order: Array) -> Array:
-            means = divide(self.moves @ look_up(future, self.source[order]))
-            return jnp.where(order <= self.room, look_up(means.ravel(), self.target), -jnp.inf)
+        def solve_block(block: Any) -> Any:
+            source, room, owner = block
+            later = divide(look_up(future, source))
 
-        useful = undominated(look_up(future, self.source).reshape(len(self.source), -1))
-        values, policy = maximise(action_value, useful, policy, mode)
+            def action_value(order: Array) -> Array:
+                means = jnp.where(order <= room, self.moves @ later[order], -jnp.inf)
+                return divide(
+                    means + (self.corrections @ later[order, : len(later)]).reshape(owner.shape)
+                )
+
+            useful = undominated(later)
+            own = jax.lax.cond(mode == Mode.ALL, lambda: owner, lambda: look_up(policy, owner))
+            return maximise(action_value, useful, own, mode)
+
+        solved = jax.lax.map(solve_block, (self.source, self.room, self.owner))
+        values, policy = (look_up(divide(table).ravel(), self.cell) for table in solved)
         return values + self.rewards, policy
 
 
@@ -87,7 +118,7 @@ class OnHandBackup(Backup):
             means = self.moves @ jnp.roll(future, self.early[order] - order)
             return self.rewards[order] + jnp.roll(means, -self.early[order])
 
-        return maximise(action_value, every(len(self.early)), policy, mode)
+        return maximise(action_value, len(self.early), policy, mode)
 
 
 @pytree
@@ -121,7 +152,7 @@ class RandomLeadTimeBackup(Backup):
         means = divide(self.moves @ look_up(future, self.source)).ravel()
         return maximise(
             lambda order: self.rewards[order] + look_up(means, self.targets[order]),
-            every(len(self.rewards)),
+            len(self.rewards),
             policy,
             mode,
         )

@@ -160,7 +160,8 @@ class ByNewest:
             source[first, :fit] = whole.rank(np, (first, *(entry[:fit] for entry in vectors)))
         return cls(source, most + 1)
 
-    def __call__(self, table: Array) -> Array:
+    def __call__(self, table: Array, firsts: slice = slice(None), rows: int | None = None) -> Array:
+        """Or only these first entries, on a prefix of the rows."""
         if self.source is None:
-            return divide(table.reshape(-1, self.count).T)
-        return divide(look_up(table, self.source))
+            return divide(table.reshape(-1, self.count)[:rows, firsts].T)
+        return divide(look_up(table, self.source[firsts, :rows]))

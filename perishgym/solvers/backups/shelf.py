@@ -13,7 +13,7 @@ from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
 from perishgym.models.arrays import Array
 from perishgym.models.listing import Listing
-from perishgym.solvers.backups.base import Backup, every, maximise, pytree, static, undominated
+from perishgym.solvers.backups.base import Backup, maximise, pytree, static, undominated
 from perishgym.solvers.backups.operators import (
     ByNewest,
     Selling,
@@ -123,7 +123,7 @@ class PipelineBackup(Backup):
         def solve_block(block: Any) -> Any:
             by_order = self.by_order(block[0].ravel())
             outlook = by_order[:: orders.batch_size] - orders.costs[:, None]
-            useful = undominated(outlook, 0, jnp.arange(outlook.shape[1]) < self.fitting[1:, None])
+            useful = undominated(outlook, jnp.arange(outlook.shape[1]) < self.fitting[1:, None])
             values, actions = orders.best(
                 lambda units: self.selling(by_order[units], period), useful, period, block[1], mode
             )
@@ -142,31 +142,35 @@ class Ageing:
     at random. With f fresh units among z, the mean value is Σ_f P(f) A^(z−f) U_f: one Horner pass.
     """
 
-    added: Array  # [cohort, state]: the state with one more unit there
+    added: Array  # [cohort, state]: the state with one more unit there; or whether that is full
     shares: Array  # [order, cohort]: where a unit goes, if it is not fresh
     fresh: Array  # [order, f]
     stages: Stages = static()
+    strides: tuple[int, ...] = static()  # on a full grid, where a shift does what a look-up would
 
     @classmethod
     def build(cls, model: Platelet) -> Self:
         listing, units = model.listing(), np.arange(model.max_cohort + 1)
         x = listing.vectors()
-        added = [listing.rank(np, (*x[:k], x[k] + 1, *x[k + 1 :])) for k in range(len(x))]
+        ranks = [listing.rank(np, (*x[:k], x[k] + 1, *x[k + 1 :])) for k in range(len(x))]
+        added = np.array(ranks, "int32").reshape(len(x), listing.size)
+        strides = () if listing.limit else tuple(added[:, 0].tolist())
+        added = added == np.arange(listing.size) if strides else added
         shares = model.life[:, 1:] / np.maximum(model.life[:, 1:].sum(1, keepdims=True), 1e-300)
         fresh = demand.binomial_table(model.max_cohort, model.life[:, 0])[units, units]
         stages = plan_stages([listing.size_within(f) for f in units[:-1]], first=1)
-        return cls(np.array(added, "int32").reshape(len(x), listing.size), shares, fresh, stages)
+        return cls(added, shares, fresh, stages, strides)
 
-    def __call__(self, by_fresh: Array) -> Callable[[Array], Array]:
-        """From the values `[f, state]` after delivery to a function of the order."""
-        # Rows at the end of a prefix point past it; no allowed order reads their results.
+    def __call__(self, by_fresh: Callable[..., Array]) -> Callable[[Array], Array]:
+        """From parts of the values `[f, state]` after delivery to a function of the order."""
+        none_fresh = by_fresh(slice(1))[0]
         blocks = [
-            (divide(by_fresh[first:end, :n]), divide(jnp.minimum(self.added[:, :n], n - 1)))
+            (by_fresh(slice(first, end), n), divide(self._within(n)))
             for first, end, n in self.stages
         ]
 
         def order_value(order: Array) -> Array:
-            mean = self.fresh[order, 0] * by_fresh[0]
+            mean = self.fresh[order, 0] * none_fresh
             for (first, end, length), block in zip(self.stages, blocks, strict=True):
                 step = partial(self._add_unit, order, first, *block)
                 head = jax.lax.fori_loop(first, jnp.minimum(end, order + 1), step, mean[:length])
@@ -175,10 +179,22 @@ class Ageing:
 
         return order_value
 
+    def _within(self, length: int) -> Array:
+        """Rows at the end of a prefix point past it; no allowed order reads their results."""
+        return self.added if self.strides else jnp.minimum(self.added[:, :length], length - 1)
+
     def _add_unit(
         self, order: Array, first: int, rows: Array, added: Array, f: Array, mean: Array
     ) -> Array:
-        older = sum(self.shares[order, k] * look_up(mean, to) for k, to in enumerate(added))
+        if self.strides:
+            padded, pairs = (
+                jnp.pad(mean, (0, self.strides[-1])),
+                zip(added, self.strides, strict=True),
+            )
+            more = [jnp.where(full, mean, padded[n : n + len(mean)]) for full, n in pairs]
+        else:
+            more = [look_up(mean, to) for to in added]
+        older = sum(self.shares[order, k] * values for k, values in enumerate(more))
         return divide(older + self.fresh[order, f] * rows[f - first])
 
 
@@ -208,14 +224,15 @@ class InstantBackup(Backup):
         on_sale = Listing((*listing.caps, model.max_cohort), listing.limit).size
         return 6 * on_sale + (2 * model.max_cohort + 3 * model.shelf_life + 8) * listing.size
 
-    def on_sale(self, future: Array, period: Array) -> Array:
-        """`[fresh units, state]`: the value of the stock after delivery."""
-        return self.by_fresh(self.selling(future, period) + self.selling.reward(period))
+    def on_sale(self, future: Array, period: Array) -> Callable[..., Array]:
+        """Gives `[fresh units, state]`, or a part of it: the value of the stock after delivery."""
+        return partial(self.by_fresh, self.selling(future, period) + self.selling.reward(period))
 
     def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
         by_fresh = self.on_sale(future, period)
-        if self.survival is not None:
-            by_fresh = self.survival @ by_fresh
-        value_of_units = self.ageing(by_fresh) if self.ageing else by_fresh.__getitem__
-        useful = every(len(self.orders.costs))
-        return self.orders.best(value_of_units, useful, period, policy, mode)
+        if self.ageing:
+            value_of_units = self.ageing(by_fresh)
+        else:
+            table = by_fresh() if self.survival is None else self.survival @ by_fresh()
+            value_of_units = table.__getitem__
+        return self.orders.best(value_of_units, len(self.orders.costs), period, policy, mode)

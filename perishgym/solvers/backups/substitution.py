@@ -84,10 +84,10 @@ class SubstitutionBackup(Backup):
         (size_a, aged_a), (size_b, aged_b) = self.total_a.shape, self.total_b.shape
         # Next period's freshest cohorts are today's orders.
         future = future.reshape(aged_b, size_b, aged_a, size_a).transpose(3, 1, 2, 0)
-        future = divide(future).reshape(size_a * size_b, aged_a, aged_b) - self.costs[:, None, None]
-        outlook, useful = future.reshape(size_a, size_b, -1), jnp.ones((size_a, size_b), bool)
-        if outlook.size > _WORTH_COMPILING:
-            useful = undominated(outlook, 0) & undominated(outlook, 1)
+        outlook = divide(future) - self.costs.reshape(size_a, size_b, 1, 1)
+        future, useful = outlook.reshape(-1, aged_a, aged_b), jnp.ones((size_a, size_b), bool)
+        for axis in range(2 * (outlook.size > _WORTH_COMPILING)):
+            useful &= undominated(outlook, axis=axis, products=2)
         # Two axes a block, since XLA does not vectorise a short last one.
         blocks = policy.reshape(size_b, aged_b * size_a, aged_a).transpose(2, 0, 1)
 

@@ -1,0 +1,128 @@
+"""Marginal analysis by simulation: is one more unit worth it?
+
+A network gives a fractional order, which is rounded. In every period, each run sends out a twin
+that rounds the other way, and then follows the same policy through the same demands. The
+difference of their returns is the slope of the value at the fractional order, with little noise
+and no critic, and the network climbs it. This needs a value that is concave in the order.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from perishgym.agents import experience, networks
+from perishgym.agents.experience import Carry, Runs
+from perishgym.errors import InputError
+from perishgym.models.arrays import Array, State
+from perishgym.models.base import Model
+from perishgym.models.compiled import Stepper
+from perishgym.models.fields import configure, listed, optional, real, setting, whole
+from perishgym.policy import Policy, Weights, rule
+
+
+@dataclass(kw_only=True, unsafe_hash=True)
+class Settings(experience.Settings):
+    """`steps` counts those of the runs; their twins take `rollout_steps` times as many."""
+
+    rollout_steps: int = setting(None, optional(whole(2, 10**4)))
+    widths: Sequence[int] = setting((32, 32), listed(whole(1, 4096), 1, 10))
+    learning_rate: float = setting(2e-3, real(0, 1, above=True))
+
+    def scale_to(self, model: Model) -> None:
+        if self.model_free or self.hide_ages:
+            raise InputError("marginal steps twins of a run, which takes the whole model.")
+        self.steps, self.num_envs = self.steps or 8_000_000, self.num_envs or 256
+        self.rollout_steps = self.rollout_steps or int(min(2 * experience.delay(model) + 12, 48))
+        self.discount = self.discount or min(model.discount, 1 - 0.5 / self.rollout_steps)
+        super().scale_to(model)
+
+
+def _fractional(model: Model, outputs: Array) -> Array:
+    return outputs[..., 0] + model.mean_demand(jnp).mean()
+
+
+def _rounded(order: Array, room: Array) -> Array:
+    return jnp.clip(jnp.round(order), 0, room).astype("int32")
+
+
+@rule
+def rounded_network(model: Model, weights: Weights, state: State) -> Array:
+    batch = jnp.shape(state[0])
+    order = _fractional(model, networks.outputs(model, weights, state, batch))
+    return _rounded(order, networks.room_of(model, state, batch))
+
+
+class Trainer:
+    """Arrays are `[slot, run]`. Slot 0 holds the runs, and the others a ring of their twins. For
+    each twin it keeps the features at its birth, and the slope so far."""
+
+    def __init__(self, settings: Settings, model: Model, scaling: Weights):
+        self.settings, self.scaling = settings, scaling
+        self.stepper = Stepper(model, settings.expected_rewards)
+        self.model, self.network = self.stepper.model, networks.Mlp(settings.widths, 1, 0.1)
+        self.shape = settings.rollout_steps + 1, settings.num_envs
+        steps = settings.updates(model) * settings.rollout_steps
+        rate = optax.warmup_cosine_decay_schedule(0, settings.learning_rate, steps // 50, steps)
+        self.optimiser = optax.flatten(optax.adam(rate))
+
+    def start(self, seed: Array) -> Carry:
+        key, own_key, env_key = jax.random.split(jax.random.key(seed), 3)
+        layers = self.network.init(own_key, self.scaling["centre"])
+        state, time = experience.start(self.model, self.settings, env_key)
+        runs = Runs(tuple(jnp.broadcast_to(entry, self.shape) for entry in state), time)
+        zeros = jnp.zeros(self.shape, "float32")
+        kept = jnp.zeros((*self.shape, len(self.scaling["centre"])), "float32"), zeros, zeros
+        return Carry(layers, self.optimiser.init(layers), runs, jnp.zeros(2, "float32"), key, kept)
+
+    def loss(self, layers: Any, seen: Array, slope: Array) -> Array:
+        """Beyond the ends of the action space, only a slope that leads back counts."""
+        order = _fractional(self.model, self.network.apply(layers, seen))
+        outward = jnp.where(slope > 0, order > self.model.num_actions - 1, order < 0)
+        return -(jnp.where(outward, 0, slope) * order).mean()
+
+    def period(self, carry: Carry, keys: Array, clock: Array) -> Carry:
+        model, slot, (born, weight, slope) = self.model, clock + 1, carry.kept
+        gradient = jax.grad(self.loss)(carry.layers, born[slot], slope[slot])
+        change, optimiser = self.optimiser.update(gradient, carry.optimiser)
+        layers = optax.apply_updates(carry.layers, change)
+
+        state = tuple(entry.at[slot].set(entry[0]) for entry in carry.runs.state)
+        seen = networks.features(model, self.scaling, state, self.shape)
+        order, room = (
+            _fractional(model, self.network.apply(layers, seen)),
+            networks.room_of(model, state, self.shape),
+        )
+        action = _rounded(order, room)
+        side = jnp.where((action[0] == 0) | ((order[0] > action[0]) & (action[0] < room[0])), 1, -1)
+        action = action.at[slot].set(action[0] + side.astype("int32"))
+        state, reward, _ = self.stepper.step(state, action, self.stepper.draw(keys[:, None], clock))
+
+        weight = (weight * self.settings.discount).at[slot].set(side.astype("float32"))
+        slope = slope.at[slot].set(0) + weight * (reward - reward[0])
+        moments = carry.rewards + 0.01 * (reward[0].mean() - carry.rewards)
+        kept = born.at[slot].set(seen[0]), weight, slope
+        return Carry(layers, optimiser, carry.runs._replace(state=state), moments, carry.key, kept)
+
+    def train(self, carry: Carry, first: int, end: int) -> Carry:
+        def one_update(update: Array, carry: Carry) -> Any:
+            keys = experience.new_keys(jax.random.fold_in(carry.key, update), self.settings)
+            slots = self.settings.rollout_steps
+            return jax.lax.fori_loop(0, slots, lambda t, now: self.period(now, keys, t), carry)
+
+        trained: Carry = jax.lax.fori_loop(first, end, one_update, carry)
+        return trained
+
+    @staticmethod
+    def policy(agent: str, model: Model, layers: Any, scaling: Weights) -> Policy:
+        return Policy(agent, model, rounded_network, networks.as_weights(layers, scaling))
+
+
+def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> Policy:
+    settings = configure(Settings, agent, options)
+    settings.scale_to(model)
+    scaling = experience.normalisation(model, settings)
+    return experience.learn(Trainer, agent, model, settings, scaling, [seed], progress)[0]

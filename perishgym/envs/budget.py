@@ -1,0 +1,85 @@
+"""A number of steps that all copies of an environment share, in any process.
+
+A budget travels as one word, so that a spec carries it to every copy. The word names a folder,
+where each step appends a byte to one file: the system makes that atomic without a lock.
+"""
+
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+import gymnasium
+
+from perishgym.errors import BudgetError, InputError
+from perishgym.models import fields
+
+STEPS = fields.whole(1, 10**8)
+
+
+@cache
+def _home() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="perishgym-")
+
+
+class Budget:
+    def __init__(self, word: str):
+        steps, _, folder = str(word).partition("@")
+        self.word, self._folder = word, Path(folder)
+        self._ledger = self._folder / "steps-taken"
+        if not (steps.isdecimal() and self._ledger.is_file()):
+            raise InputError("A budget comes from `benchmark`, and lasts as long as its process.")
+        self.steps = int(steps)
+
+    @classmethod
+    def of(cls, steps: int) -> Self:
+        folder = Path(tempfile.mkdtemp(dir=_home().name))
+        (folder / "steps-taken").touch()
+        return cls(f"{steps}@{folder}")
+
+    @property
+    def left(self) -> int:
+        return max(self.steps - self._ledger.stat().st_size, 0)
+
+    def spend(self, steps: int) -> None:
+        if steps <= (left := self.left):
+            with self._ledger.open("ab", buffering=0) as ledger:
+                ledger.write(bytes(steps))
+                if ledger.tell() <= self.steps:  # or else another process came first
+                    return
+        raise BudgetError(
+            f"The budget of {self.steps:,} steps has {left:,} left, too few for {steps:,} more. "
+            "Stop training by `env.steps_left`; every copy of the environment counts."
+        )
+
+    def note_model_use(self, use: str = "full") -> None:
+        (self._folder / use).touch()
+
+    @property
+    def model_use(self) -> str:
+        """The most that perishgym's own tools have told the agent of the model."""
+        return next((use for use in ("full", "structure") if (self._folder / use).exists()), "none")
+
+
+class Budgeted:
+    """What the single and the vector environment share."""
+
+    budget: Budget | None = None
+
+    @property
+    def steps_left(self) -> int | None:
+        """Of the budget that `benchmark` gave; None without one."""
+        return None if self.budget is None else self.budget.left
+
+
+class ShowsBudget(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """Gymnasium's wrappers pass no attribute on, so this one goes outermost."""
+
+    @property
+    def steps_left(self) -> int | None:
+        left: int | None = self.env.get_wrapper_attr("steps_left")
+        return left
+
+    @property
+    def spec(self) -> Any:  # type: ignore[override]
+        return self.env.spec

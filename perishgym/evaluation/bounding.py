@@ -1,0 +1,38 @@
+"""Which bound the leaderboard takes for each family, and how much work it may be."""
+
+from perishgym.errors import NotSolvableError
+from perishgym.evaluation import stored
+from perishgym.evaluation.exact import listable
+from perishgym.families.lost_sales import LostSales
+from perishgym.families.pharma import Pharma
+from perishgym.families.platelet import Platelet
+from perishgym.families.random_lead_time import RandomLeadTime
+from perishgym.models.base import Model
+from perishgym.solvers import bounds, solve
+
+_MOST_STATES = 130_000_000
+_BEYOND_ONE_ORDER = 8  # units of stock that are still followed by age
+
+
+def tightest_bound(model: Model) -> bounds.Bound:
+    match model:
+        case LostSales():
+            return bounds.shorter_lead_time(model, _upper)
+        case RandomLeadTime():
+            return bounds.one_moment(model)
+        case Pharma():
+            return bounds.newsvendors(model)
+        case Platelet():
+            return bounds.optimistic_beyond(model, model.max_cohort + _BEYOND_ONE_ORDER)
+    raise NotSolvableError(f"There is no bound for {model.name}.")
+
+
+_solved: dict[str, float] = {}
+
+
+def _upper(model: Model) -> float | None:
+    if (known := stored.entry_of(model, "optimal")) is not None:
+        return float(known["upper"])
+    if model.fingerprint not in _solved and listable(model, _MOST_STATES):
+        _solved[model.fingerprint] = solve(model).upper
+    return _solved.get(model.fingerprint)

@@ -1,0 +1,10 @@
+"""What a bound is."""
+
+from typing import NamedTuple
+
+
+class Bound(NamedTuple):
+    """No policy has a higher `value`. It is computed, not simulated."""
+
+    value: float
+    method: str
