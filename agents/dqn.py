@@ -44,7 +44,7 @@ class Settings(experience.Settings):
         self.num_envs = self.num_envs or min(max(self.steps // 2500, 1), 256)
         self.gradient_steps = self.gradient_steps or int(30 * self.steps**0.5)
         memory = experience.delay(model) + getattr(model, "shelf_life", 2)
-        self.discount = self.discount or min(model.discount, 1 - 1 / max(3 * memory, 10))
+        self.discount = self.discount or min(model.discount, 1 - 1 / (10 * memory))
 
 
 class Transition(NamedTuple):

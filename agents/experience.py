@@ -173,8 +173,12 @@ def advance(
 ) -> tuple[Runs, Outcome]:
     """One step of every run, with a reset where its episode is over."""
     after, reward, _ = stepper.step(runs.state, action, stepper.draw(keys, clock))
-    terminated, time = jnp.broadcast_to(stepper.model.ended(after), action.shape), runs.time + 1
-    done = terminated | (time >= settings.episode_steps) | _strayed(stepper.model, after)
+    strayed, time = _strayed(stepper.model, after), runs.time + 1
+    # No critic knows the value out there, and a learner would make use of its guess. So straying
+    # ends the episode, at a cost above that of coming back.
+    reward = jnp.where(strayed, reward * (10 + load(stepper.model)), reward)
+    terminated = jnp.broadcast_to(stepper.model.ended(after) | strayed, action.shape)
+    done = terminated | (time >= settings.episode_steps)
     runs = select(done, Runs(stepper.start(keys, clock), 0 * time), Runs(after, time))
     return runs, Outcome(after, reward, terminated, done)
 

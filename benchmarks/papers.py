@@ -19,7 +19,7 @@ def beside(env, instance, agent, sign=1):
     """The published figure, a slash, and ours to one more digit."""
     entry = ours(env, instance, agent)
     for figure in published.figures()[env, instance]:
-        if figure["agent"] == agent:
+        if entry and figure["agent"] == agent:
             digits, theirs = figure["decimals"], sign * figure["value"]
             value = entry["value"] if figure["measure"] == "value" else entry["protocol_return"][0]
             return f"{theirs:.{digits}f} / {sign * value:.{digits + 1}f}"

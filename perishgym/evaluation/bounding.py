@@ -10,7 +10,7 @@ from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models.base import Model
 from perishgym.solvers import bounds, solve
 
-_MOST_STATES = 130_000_000
+_MOST_STATES = 50_000_000
 _BEYOND_ONE_ORDER = 8  # units of stock that are still followed by age
 
 

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,7 +6,7 @@ from helpers import CASES, every_family, large, make, optional_rows
 
 import perishgym
 from perishgym import wrappers
-from perishgym.agents import adp, dcl, ppo, relaxation_bound, train_ppo_seeds
+from perishgym.agents import adp, dcl, dqn, experience, ppo, relaxation_bound, train_ppo_seeds
 from perishgym.evaluation import optima, stored
 from perishgym.leaderboard import lookup
 from perishgym.leaderboard.rows import is_heuristic
@@ -48,10 +49,11 @@ def test_ppo_orders_for_a_day_beyond_its_time_limit():
     assert perishgym.train(env, "ppo", steps=400_000, episode_steps=2)([2]) == 2
 
 
-def test_ppo_does_not_drift_into_endless_backorders():
-    env = make("RandomLeadTime-v0")
+@pytest.mark.parametrize("law", ["exponential", "uniform"])
+def test_ppo_does_not_drift_into_endless_stock_or_backorders(law):
+    env = make("RandomLeadTime-v0", lead_time_law=law)
     policy = perishgym.train(env, "ppo", steps=800_000)
-    assert perishgym.evaluate(env, policy, runs=2).value > -1.08  # the best base-stock's
+    assert perishgym.evaluate(env, policy, runs=500).value > -1.08  # the best base-stock's
 
 
 def test_ppo_beats_base_stock_with_several_seeds_in_one_call():
@@ -108,17 +110,26 @@ def test_a_model_free_learner_keeps_to_its_steps_and_beats_base_stock(agent, mon
     with monkeypatch.context() as blind:
         for secret in ("mean_demand", "expected_reward"):
             blind.setattr(type(env.unwrapped.model), secret, None)
-        policy = perishgym.train(env, agent, steps=30_000, model_free=True)
-    assert 29_000 < policy.notes["steps_used"] <= 30_000
+        policy = perishgym.train(env, agent, steps=100_000, model_free=True)
+    assert 98_000 < policy.notes["steps_used"] <= 100_000
     assert perishgym.evaluate(env, policy).gap_percent < 2.12
 
 
-def test_a_teacher_pulls_an_early_dqn_to_its_orders():
-    env, seen = make("LeadTime-v0"), np.array([[0, 0], [1, 0], [2, 1], [4, 0]])
-    policy = perishgym.train(
-        env, "dqn", steps=10_000, teacher="constant", shaping=100, discount=0.5
-    )
-    assert abs(policy(seen) - perishgym.train(env, "constant")(seen)).max() <= 1
+def test_a_teacher_adds_its_potential_less_the_last_one():
+    model, seen = build("LeadTime-v0"), []
+    for teacher in (None, "constant"):
+        settings = dqn.Settings(steps=1000, teacher=teacher, shaping=2, discount=0.5)
+        settings.scale_to(model)
+        scaling = experience.normalisation(model, settings) | {"teacher": np.array([3.0])}
+        trainer = dqn.Trainer(settings, traceable(model), scaling)
+        collect = jax.jit(lambda key, own=trainer: own.collect(own.start(0), 0, key)[1])
+        seen.append(collect(jax.random.key(0)))
+    potential = -2 * abs(seen[0].action[:, 0] - 3)
+    added = (seen[1].reward - seen[0].reward)[:, 0]
+    np.testing.assert_allclose(added, potential - np.append(0, potential[:-1]) / 0.5)
+    assert potential.any()
+    policy = perishgym.train(model, "dqn", steps=1000, teacher="base-stock")
+    assert "teacher" not in policy.weights
 
 
 def test_a_memory_finds_the_ages_that_the_observation_hides(tmp_path):

@@ -130,6 +130,9 @@ def test_the_other_files_of_format_1_still_open(cli, tmp_path):
     assert resumed.value == pytest.approx(-1603.5974)
     assert "0 differ" in cli("leaderboard", "verify", FIXTURES / "v1-result.json")
     assert "0 differ" in cli("leaderboard", "verify", FIXTURES / "v1-results.jsonl")
+    assert "1 checked, 0 differ" in cli(
+        "leaderboard", "verify", FIXTURES / "v2-results.jsonl", "--env", "RandomLeadTime-v0"
+    )
 
 
 def test_a_second_command_compiles_nothing_and_a_damaged_cache_does_no_harm(tmp_path):

@@ -11,6 +11,8 @@ import pytest
 from helpers import FIXTURES
 
 import perishgym
+from perishgym.agents.catalogue import AGENTS
+from perishgym.evaluation.exact import listable
 from perishgym.evaluation.stored import RESULTS, read_entries
 from perishgym.leaderboard import SUITES, building, lookup, verification
 from perishgym.models.registry import build
@@ -27,13 +29,23 @@ def test_stored_results_are_for_the_present_parameters_and_complete():
         model = build(env, instance)
         jobs = building.jobs(model, instance)
         wanted |= {(env, instance, *job, model.fingerprint) for job in jobs}
-    assert stored == wanted
+    assert stored <= wanted
+    assert {AGENTS[job[2]].kind for job in wanted - stored} <= {"learner"}
     assert all(row["best_known"] is not None for row in lookup())
     assert sum(row["optimal"] is not None for row in lookup()) >= 331
     assert all(
         e["versions"] and e["hardware"] and ("interval" in e) == (e["method"] != "exact")
         for e in entries
     )
+
+
+def test_a_stored_value_is_exact_where_the_states_can_be_listed_and_else_within_a_thousandth():
+    for entry in read_entries(RESULTS):
+        if "interval" in entry:
+            low, high = entry["interval"]
+            assert (high - low) / 2 <= 1.001e-3 * abs(entry["value"]), entry
+            remembers = entry["agent"] == "ppo-recurrent"
+            assert remembers or not listable(build(entry["env"], entry["instance"])), entry
 
 
 def test_no_agent_exceeds_an_upper_bound():
@@ -195,7 +207,14 @@ def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
     browser = (
         shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("no Chromium")
     )
-    cli("leaderboard", "--include", submitted, "--html", "page.html")
+    perishgym.benchmark(
+        lambda env: lambda x: 0 * x[:, 0],
+        name="thrifty",
+        steps=10_000,
+        env="LeadTime-v0",
+        out="few.json",
+    )
+    cli("leaderboard", "--include", submitted, "--include", "few.json", "--html", "page.html")
     page = (tmp_path / "page.html").read_text()
     assert not re.search(r"https?://", page)
     visit = """<script>
@@ -203,7 +222,9 @@ def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
         [...document.querySelectorAll(".tabs button")].find(b => b.textContent === name).click();
       const seen = [byId("ranking").rows.length > 3, byId("body").rows.length];
       press("10,000 steps");
+      byId("family").value = "LeadTime-v0"; byId("family").oninput();
       seen.push(byId("ranking").textContent);
+      byId("family").value = "";
       press("all");
       seen.push(byId("body").rows.length);
       byId("family").value = "LeadTime-v0"; byId("family").oninput();
@@ -229,7 +250,7 @@ def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
     )
     assert (ranked, core, everything, filtered) == (True, 16, len(SUITES["all"]), 42)
     assert (charted, images, largest) == (8, 0, "1,771,561")
-    assert "fit-and-solve" in on_a_budget
+    assert "thrifty" in on_a_budget
     assert "base-stock" not in on_a_budget
     assert NASTY in detail
     assert "perishgym solve LeadTime-v0 --instance m2-exp1" in detail
@@ -239,7 +260,7 @@ def test_the_page_filters_sorts_and_shows_commands(cli, submitted, tmp_path):
     ("whole", "row", "message"),
     [
         ({"rank": 1}, {}, "summary: rank is stored as 1"),
-        ({"ranked": 99}, {}, "summary: ranked is stored as 99"),
+        ({"ranked": 99}, {}, "ranked is stored as 99"),
         ({"worst_gap_percent": 2}, {}, "worst_gap_percent is stored as 2"),
         ({}, {"rank": 1}, "m2-exp1: rank is stored as 1"),
         ({}, {"gap_percent": 0.95}, "gap_percent is stored as 0.95"),

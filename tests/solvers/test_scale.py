@@ -54,7 +54,7 @@ for name, keywords in {cases!r}.items():
 with contextlib.suppress(perishgym.ConvergenceError):
     perishgym.solve("LeadTime-v0", checkpoint={str(tmp_path / "half")!r}, max_iterations=1)
 runs = perishgym.simulate("LeadTime-v0", perishgym.solve("LeadTime-v0"), runs=999)
-learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000)
+learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000, num_envs=256, epochs=2)
 print(json.dumps([runs.mean, learnt.weights["Dense_2/bias"].tolist()]))
 """
     mean, bias = run_on(4, code)
@@ -65,7 +65,7 @@ print(json.dumps([runs.mean, learnt.weights["Dense_2/bias"].tolist()]))
     assert_same(resumed, perishgym.solve("LeadTime-v0"))
     here = perishgym.simulate("LeadTime-v0", resumed, runs=999)
     assert mean == pytest.approx(here.mean, rel=1e-6)
-    learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000)
+    learnt = perishgym.train("LeadTime-v0", "ppo", steps=20_000, num_envs=256, epochs=2)
     assert bias == pytest.approx(learnt.weights["Dense_2/bias"], rel=0.02, abs=1e-5)
 
 
@@ -134,7 +134,7 @@ def test_resuming_skips_the_saved_sweeps(name, tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         perishgym.solve(env, checkpoint=tmp_path)
     assert_same(perishgym.solve(env, checkpoint=tmp_path), perishgym.solve(env))
-    assert seen[:2] == [1, 2]
+    assert seen[:2] == ([6, 10] if name == "Pharma-v0" else [1, 2])
 
 
 def test_a_foreign_or_damaged_checkpoint_is_refused(tmp_path):
