@@ -44,8 +44,10 @@ def memory():
     for row in lookup(suite="hidden-ages"):
         gaps = {agent["name"]: percent_text(agent["gap_percent"]) for agent in row["agents"]}
         rule = next(gap for name, gap in gaps.items() if is_heuristic(name))
-        rows.append([named(row), rule, gaps.get("ppo"), gaps.get("ppo-recurrent")])
-    return Table(["gap without ages", BEST_HEURISTIC, "ppo", "ppo-recurrent"], rows)
+        rows.append([named(row), rule, gaps.get("ppo", ""), gaps.get("ppo-recurrent", "")])
+    return Table(
+        ["gap without ages", BEST_HEURISTIC, "ppo", "ppo-recurrent"], rows
+    ).without_empty_columns()
 
 
 def ranges():

@@ -15,7 +15,7 @@ import numpy as np
 from perishgym.models.arrays import Array
 
 _LIGHT_FLOPS = 1.5e6
-_UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _AWAKE_SECONDS = 3e-4
 
 
@@ -36,7 +36,7 @@ class Prompt:
                 cost = self._compiled.lower(*arguments).cost_analysis() or {}
                 self._light = cost.get("flops", np.inf) < _LIGHT_FLOPS
             if self._light:
-                self._compiled = jax.jit(self._function, compiler_options=_UNSPLIT)
+                self._compiled = jax.jit(self._function, compiler_options=UNSPLIT)
         return self._compiled(*arguments)
 
     def wait_for(self, result: Array) -> Array:

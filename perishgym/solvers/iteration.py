@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from perishgym.envs.dispatch import UNSPLIT
 from perishgym.errors import ConvergenceError
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
@@ -64,12 +65,14 @@ def _compare(old: Array, new: Array, weight: Array, offset: Array) -> tuple[Arra
 
 
 @cache
-def _compiled(small: bool) -> tuple[Any, Any]:
+def _compiled(small: bool, unsplit: bool) -> tuple[Any, Any]:
     """`_back_up` and `_compare`. A small solve is mostly compilation, so it gets XLA's older CPU
-    code generator and fewer optimisations."""
-    options = {}
+    code generator and fewer optimisations. Work on a block is too short for two cores."""
+    options: dict[str, Any] = {}
+    if unsplit and jax.default_backend() == "cpu" and devices.cores() == 2:
+        options |= UNSPLIT | {"xla_cpu_multi_thread_eigen": False}
     if small and jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11):
-        options = {
+        options |= {
             "xla_cpu_use_fusion_emitters": False,
             "xla_cpu_parallel_codegen_split_count": 2,
             "xla_backend_optimization_level": 1,
@@ -89,7 +92,9 @@ class Bellman:
         with jax.enable_x64(True):
             self.tables = devices.place_tables(backup_for(model, brute_force).build(model))
         pairs = self.size * model.periods * model.num_actions
-        self._back_up, self.compare = _compiled(pairs <= _SMALL * (10 if brief else 1))
+        self._back_up, self.compare = _compiled(
+            pairs <= _SMALL * (3 if brief else 1), self.tables.in_blocks
+        )
         self.action_type = np.min_scalar_type(model.num_actions - 1)
         self.rows = min(model.periods, _PERIODS_A_CALL) if model.terminates else model.periods
 

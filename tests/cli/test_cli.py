@@ -21,7 +21,7 @@ def options(keywords):
 
 def test_list(cli):
     assert {"env": "Platelet-v0", "instance": "m3-exp2"} in cli("list", "--json")
-    assert len(cli("list", "YieldLoss-v0", "--json")) == 12
+    assert len(cli("list", "YieldLoss-v0", "--json")) == 15
     assert "waste-aware" in cli("list")
     assert "yield_rate" in cli("list", "YieldLoss-v0")
 

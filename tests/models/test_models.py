@@ -73,12 +73,12 @@ def test_one_period_by_hand(name, keywords, state, action, draws, after, reward)
     )
 
 
-def test_there_are_365_instances_and_each_builds():
+def test_there_are_387_instances_and_each_builds():
     counts = {}
     for name, family in families().items():
         if family.__module__.startswith("perishgym."):
             counts[name] = len([build(name, instance) for instance in family.instances])
-    assert sorted(counts.values()) == [10, 12, 12, 35, 56, 57, 81, 102]
+    assert sorted(counts.values()) == [10, 12, 15, 42, 57, 60, 85, 106]
 
 
 @settings(max_examples=60)

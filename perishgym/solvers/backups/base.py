@@ -40,6 +40,11 @@ class Backup:
     nearby_pays: ClassVar[bool] = False
     """Whether it tries so many actions that most sweeps should be `Mode.NEARBY`."""
 
+    @property
+    def in_blocks(self) -> bool:
+        """Whether it works on one part of the states at a time, which fits the cache."""
+        return False
+
     @classmethod
     def build(cls, model: Any) -> Self:
         raise NotImplementedError

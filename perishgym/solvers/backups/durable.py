@@ -39,6 +39,8 @@ class LostSalesBackup(Backup):
     cell: Array  # of each state
     rewards: Array
 
+    in_blocks = True
+
     @classmethod
     def build(cls, model: LostSales) -> Self:
         listing, staying, most = model.listing(), _staying(model), model.max_position

@@ -97,6 +97,10 @@ class PipelineBackup(Backup):
     selling: Selling
     blocks: int = static()
 
+    @property
+    def in_blocks(self) -> bool:
+        return self.blocks > 1
+
     @classmethod
     def build(cls, model: ShelfModel) -> Self:
         apart = model.lead_time > 1 and model.max_position is None

@@ -48,7 +48,7 @@ class SubstitutionBackup(Backup):
     revenue: Array  # [total of B, total of A]
     costs: Array
 
-    nearby_pays = True
+    nearby_pays = in_blocks = True
 
     @classmethod
     def build(cls, model: Substitution) -> Self:
