@@ -35,6 +35,8 @@ class Settings(experience.Settings):
     def scale_to(self, model: Model) -> None:
         if self.model_free or self.hide_ages:
             raise InputError("marginal steps twins of a run, which takes the whole model.")
+        if self.episode_steps is not None:
+            raise InputError("episode_steps would be ignored: the runs of marginal never end.")
         self.steps, self.num_envs = self.steps or 8_000_000, self.num_envs or 256
         self.rollout_steps = self.rollout_steps or int(min(2 * experience.delay(model) + 12, 48))
         self.discount = self.discount or min(model.discount, 1 - 0.5 / self.rollout_steps)
