@@ -20,6 +20,7 @@ import numpy as np
 import optax
 
 from perishgym.agents import networks
+from perishgym.agents.experience import delay
 from perishgym.agents.learning import History, validation_returns
 from perishgym.agents.training import train
 from perishgym.evaluation.actors import Actor, tabulate
@@ -68,7 +69,7 @@ class Settings:
     curve: bool = setting(False, flag)
 
     def scale_to(self, model: Model, tabulated: bool) -> None:
-        memory = getattr(model, "load", model.lead_time) + getattr(model, "shelf_life", 4)
+        memory = delay(model) + getattr(model, "shelf_life", 4)
         self.horizon = self.horizon or int(np.clip(4 * memory + 8, 24, 48))
         step_cost = max(len(model.highs) / 4, 1) if tabulated else 4 + len(model.highs) / 4
         each = self.samples * model.num_actions * self.horizon * step_cost

@@ -153,9 +153,10 @@ def load(path: PathLike) -> Any:
         start = model.starts()[0]
         shown = np.array([ages.without_ages(model, start) if policy.hides_ages else start])
         # It fails here, with the file's name, if arrays are amiss.
-        policy.step(policy.initial(1), shown) if isinstance(policy, RecurrentPolicy) else policy(
-            shown
-        )
+        if isinstance(policy, RecurrentPolicy):
+            policy.step(policy.initial(1), shown)
+        else:
+            policy(shown)
         if "solution" in policy.notes:
             return Solution(**policy.notes["solution"], policy=policy)
     except (KeyError, TypeError, IndexError, ValueError) as error:

@@ -208,7 +208,9 @@ class Search:
         if math.prod(axis.high - axis.low + 1 for axis in self.axes) <= _SMALL_GRID:
             return self.on_grid()
         # Among many parameters, so few trials never beat a tuned special case.
-        starts = [*hints(), *([self.sample()] if len(self.axes) <= _MOST_SAMPLED else [])]
+        starts = hints()
+        if len(self.axes) <= _MOST_SAMPLED or not starts:
+            starts = [*starts, self.sample()]
         few = self.simulated(self.most_runs // 32)
         if len(starts) > _MOST_HINTS:  # each promising one leads to a local optimum of its own
             promising = dict.fromkeys([0, *np.argsort(-few(np.array(starts)))[:_CLIMBS]])

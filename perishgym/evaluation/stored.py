@@ -54,9 +54,15 @@ def best_known(entries: list[Entry]) -> float | None:
 
 
 @cache
+def bundled() -> list[Entry]:
+    """The package's own. All callers share them, so none may change them."""
+    return read_entries(RESULTS)
+
+
+@cache
 def _by_hash() -> dict[str, list[Entry]]:
     grouped = defaultdict(list)
-    for entry in read_entries(RESULTS):
+    for entry in bundled():
         grouped[entry["hash"]].append(entry)
     return dict(grouped)
 

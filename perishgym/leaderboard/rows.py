@@ -2,7 +2,6 @@
 
 import copy
 from collections import defaultdict
-from functools import cache
 from typing import Any
 
 from perishgym.agents.catalogue import AGENTS
@@ -89,11 +88,6 @@ def _row(env: str, instance: str, entries: list[Entry], view: str | None, steps:
     }
 
 
-@cache
-def _stored() -> list[Entry]:
-    return stored.read_entries(stored.RESULTS)
-
-
 def rows_for(
     instances: list[Instance],
     extra: list[Entry] | None = None,
@@ -101,7 +95,7 @@ def rows_for(
     steps: int | None = None,
 ) -> list[Row]:
     grouped: dict[Instance, list[Entry]] = defaultdict(list)
-    for entry in _stored() + (extra or []):
+    for entry in stored.bundled() + (extra or []):
         grouped[entry["env"], entry["instance"]].append(entry)
     return copy.deepcopy(
         [_row(*instance, grouped[instance], view, steps) for instance in instances]
