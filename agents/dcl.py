@@ -10,7 +10,7 @@ from the labels of several generations.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -41,7 +41,8 @@ _PAPER_NETWORK = {"widths": (256, 128, 128, 128), "batch_size": 64, "expected_re
 _PAPER_METHOD = {"fade": False, "remembered": 1, "weigh_errors": False}
 _TABULATED_STATES = 2_000_000
 _ROLLOUT_STEPS = 5e8  # a generation's default budget, where the policy is a table
-_MOST_GENERATIONS = 12
+_MOST_GENERATIONS = 20
+_WORTH_MORE_CARE = 3e-3  # a gain below this share of the value ends the rough generations
 _WORTH_GOING_ON = 2e-4  # the gain of two generations, as a share of the value
 _PATIENCE = 20
 _MOST_EPOCHS = 1000
@@ -277,11 +278,14 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
     current = train(
         model, "order-up-to" if model.terminates else "base-stock", seed=seed, progress=False
     )
+    # While a generation still gains much, rough labels show the way as well as careful ones.
+    rough = replace(settings, scenarios=max(settings.scenarios // 8, min(settings.scenarios, 8)))
+    careful = 1 if settings.generations else 0  # counts the generations with all scenarios
     for generation in range(1, (settings.generations or _MOST_GENERATIONS) + 1):
         with show_progress(f"DCL generation {generation}", progress) as advance:
-            states, labels, spent = _sample(current, settings, generator, advance)
+            states, labels, spent = _sample(current, settings if careful else rough, generator, advance)
         # The first policies differ too much for their labels to last.
-        kept = [*kept, (states, labels)][-min(settings.remembered, max(generation // 2, 1)) :]
+        kept = [*kept, (states, labels)][-min(settings.remembered, max(min(careful, generation // 2), 1)) :]
         states, labels = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
         weights = networks.as_weights(*classifier.fit(states, labels, generator))
         current = Policy(agent, model, networks.network, weights, asdict(settings) | {"seed": seed})
@@ -291,7 +295,8 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
                 agent, model, tabulate(model, Actor(current.rule, current.operands))
             )
         scores.append(validation_returns(current, seed, 32_768 if small else 4096))
-        gain = max(scores) - max(scores[:-2], default=-np.inf)
-        if not settings.generations and gain < _WORTH_GOING_ON * abs(scores[-1]):
+        gains = [max(scores) - max(scores[:-k], default=-np.inf) for k in (1, 2)]
+        if not settings.generations and careful > 1 and gains[1] < _WORTH_GOING_ON * abs(scores[-1]):
             break
+        careful += bool(careful or gains[0] < _WORTH_MORE_CARE * abs(scores[-1]))
     return history.finish(history.points[int(np.argmax(scores))][2], settings.curve)
