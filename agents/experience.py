@@ -93,6 +93,8 @@ def _scattered(model: Model, marked: Weights, keys: Array, periods: int) -> Arra
         (state, demand), draw, orders = now, stepper.draw(keys, time), []
         for recent, size in zip(demand.T / model.batch_size, model.action_sizes, strict=True):
             wanted = recent * (0.5 + draw.uniform()) + draw.uniform()
+            if model.continuous_time:  # or the first lead time's demand would stay owed for good
+                wanted *= jnp.where(state[0] < 0, 2, 0.5)
             orders.append(jnp.clip(wanted, 0, size - 1).astype("int32"))
         after, _, info = stepper.step(state, model.join_orders(tuple(orders)), draw)
         demand += (info["demand"].reshape(demand.shape) - demand) / jnp.minimum(time + 1, 4)
