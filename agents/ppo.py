@@ -40,7 +40,7 @@ class Settings(experience.Settings):
         # Where a step is a single demand, one order matters little, and takes more steps to judge.
         load = experience.load(model)
         self.steps = self.steps or int(max(4_000_000, 50_000 * model.periods, 500_000 * load))
-        self.entropy = 0.2 / max(load / 4, 1) if self.entropy is None else self.entropy
+        self.entropy = 0.2 / max(load / 10, 1) if self.entropy is None else self.entropy
         super().scale_to(model)
         fitting = self.steps // (_FEWEST_UPDATES * self.rollout_steps)
         self.num_envs = self.num_envs or min(max(fitting, 1), 256)
