@@ -232,8 +232,7 @@ class Classifier:
     def _epoch(self, carry: Any, data: Any, batches: Array, held_out: Array) -> Any:
         def descend(now: Any, rows: Array) -> Any:
             gradient = jax.grad(self.loss)(now[0], *(x[rows] for x in data))
-            change, optimiser = self.optimiser.update(gradient, now[1])
-            layers = optax.apply_updates(now[0], change)
+            layers, optimiser = networks.descended(self.optimiser, gradient, *now[:2])
             # The average of recent weights is free of the minibatches' jitter.
             return (layers, optimiser, optax.incremental_update(layers, now[2], 0.02)), None
 
@@ -283,9 +282,13 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
     careful = 1 if settings.generations else 0  # counts the generations with all scenarios
     for generation in range(1, (settings.generations or _MOST_GENERATIONS) + 1):
         with show_progress(f"DCL generation {generation}", progress) as advance:
-            states, labels, spent = _sample(current, settings if careful else rough, generator, advance)
+            states, labels, spent = _sample(
+                current, settings if careful else rough, generator, advance
+            )
         # The first policies differ too much for their labels to last.
-        kept = [*kept, (states, labels)][-min(settings.remembered, max(min(careful, generation // 2), 1)) :]
+        kept = [*kept, (states, labels)][
+            -min(settings.remembered, max(min(careful, generation // 2), 1)) :
+        ]
         states, labels = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
         weights = networks.as_weights(*classifier.fit(states, labels, generator))
         current = Policy(agent, model, networks.network, weights, asdict(settings) | {"seed": seed})
@@ -296,7 +299,11 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
             )
         scores.append(validation_returns(current, seed, 32_768 if small else 4096))
         gains = [max(scores) - max(scores[:-k], default=-np.inf) for k in (1, 2)]
-        if not settings.generations and careful > 1 and gains[1] < _WORTH_GOING_ON * abs(scores[-1]):
+        if (
+            not settings.generations
+            and careful > 1
+            and gains[1] < _WORTH_GOING_ON * abs(scores[-1])
+        ):
             break
         careful += bool(careful or gains[0] < _WORTH_MORE_CARE * abs(scores[-1]))
     return history.finish(history.points[int(np.argmax(scores))][2], settings.curve)

@@ -152,8 +152,7 @@ class Trainer:
                 (layers, optimiser, target), batch = now, jax.tree.map(lambda x: x[rows], buffer)
                 reward = experience.standardised(batch.reward, moments, settings.discount)
                 gradient = jax.grad(self.loss)(layers, target, batch._replace(reward=reward))
-                change, optimiser = self.optimiser.update(gradient, optimiser)
-                layers = optax.apply_updates(layers, change)
+                layers, optimiser = networks.descended(self.optimiser, gradient, layers, optimiser)
                 target = optax.incremental_update(layers, target, settings.target_rate)
                 return (layers, optimiser, target), None
 

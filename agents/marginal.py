@@ -89,8 +89,7 @@ class Trainer:
     def period(self, carry: Carry, keys: Array, clock: Array) -> Carry:
         model, slot, (born, weight, slope) = self.model, clock + 1, carry.kept
         gradient = jax.grad(self.loss)(carry.layers, born[slot], slope[slot])
-        change, optimiser = self.optimiser.update(gradient, carry.optimiser)
-        layers = optax.apply_updates(carry.layers, change)
+        layers, optimiser = networks.descended(self.optimiser, gradient, *carry[:2])
 
         state = tuple(entry.at[slot].set(entry[0]) for entry in carry.runs.state)
         seen = networks.features(model, self.scaling, state, self.shape)

@@ -8,6 +8,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from perishgym.models import ages
@@ -34,6 +35,12 @@ class Mlp(nn.Module):
             x = nn.relu(dense(width, kernel_init=nn.initializers.he_uniform())(x))
         small = nn.initializers.variance_scaling(self.output_scale**2, "fan_in", "uniform")
         return dense(self.outputs, kernel_init=small)(x).reshape(*batch, self.outputs)
+
+
+def descended(optimiser: Any, gradient: Any, layers: Any, state: Any) -> tuple[Any, Any]:
+    """The layers and the optimiser's state after one step."""
+    change, state = optimiser.update(gradient, state)
+    return optax.apply_updates(layers, change), state
 
 
 def marks(**chosen: bool) -> Weights:

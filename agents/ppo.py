@@ -174,10 +174,8 @@ class Trainer:
 
         def descend(now: Any, rows: Array) -> Any:
             part = jax.tree.map(lambda x: experience.over_devices(x[rows], 1), batch)
-            change, optimiser = self.optimiser.update(
-                jax.grad(self.loss)(now[0], part, update), now[1]
-            )
-            return (optax.apply_updates(now[0], change), optimiser), None
+            gradient = jax.grad(self.loss)(now[0], part, update)
+            return networks.descended(self.optimiser, gradient, *now), None
 
         (layers, optimiser), _ = jax.lax.scan(descend, (carry.layers, carry.optimiser), order)
         return carry._replace(layers=layers, optimiser=optimiser, key=key)

@@ -13,7 +13,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from perishgym.agents import experience, networks, ppo
 from perishgym.agents.experience import Carry
@@ -30,6 +29,7 @@ class Settings(ppo.Settings):
     widths: Sequence[int] = setting((64,), listed(whole(1, 4096), 1, 10))
 
     def scale_to(self, model: Model) -> None:
+        self.steps = self.steps or 2_000_000
         super().scale_to(model)
         self.minibatches = min(self.minibatches, self.num_envs)
         self.num_envs -= self.num_envs % self.minibatches  # a minibatch holds whole runs
@@ -164,8 +164,7 @@ class Trainer:
             def descend(now: Any, runs: Array) -> Any:
                 part = jax.tree.map(lambda x: x[:, runs], batch)
                 gradient = jax.grad(self.loss)(now[0], hidden[runs], part, update)
-                change, optimiser = self.optimiser.update(gradient, now[1])
-                return (optax.apply_updates(now[0], change), optimiser), None
+                return networks.descended(self.optimiser, gradient, *now), None
 
             (layers, optimiser), _ = jax.lax.scan(descend, (carry.layers, carry.optimiser), order)
             return carry._replace(layers=layers, optimiser=optimiser)

@@ -20,6 +20,7 @@ from perishgym.evaluation.report import assess
 from perishgym.evaluation.stored import Entry, contest_of, read_entries
 from perishgym.families.lost_sales import LostSales
 from perishgym.families.platelet import Platelet
+from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.leaderboard import contests
 from perishgym.leaderboard.entries import (
     PRECISION,
@@ -67,8 +68,9 @@ def jobs(model: Model, instance: str) -> list[Job]:
         agents = ["optimal"]
     else:
         agents = ["bound"] + [LIMITED] * isinstance(model, Platelet)
-    # Where solving is slow or impossible, or a learner has a published figure to meet.
-    agents += heuristics_for(model) + ["ppo"] + ["dcl"] * model.continuous_time
+    agents += [*heuristics_for(model), "ppo"]
+    # These have published figures to meet.
+    agents += ["dcl"] * (model.continuous_time and listable(model))
     agents += ["marginal"] * (isinstance(model, LostSales) and not listable(model))
     suites = [name for name in SUITES if name != "all" and (model.name, instance) in SUITES[name]]
     entries = [
@@ -92,18 +94,28 @@ def _solved(model: Model, instance: str, agent: str) -> Entry:
     return new_entry(model, instance, agent, 0, runs, **figures)
 
 
-@lru_cache(maxsize=32)  # on `unseen`, one policy serves all of a family's instances
-def _trained(family: str, instance: str, job: Job, options: Any) -> tuple[Any, Entry]:
+def _long_run(model: Model, job: Job) -> dict[str, Any]:
+    """Under uniform lead times there is no optimum, and PPO's is the best known policy."""
+    if not (job.agent == "ppo" and isinstance(model, RandomLeadTime) and not model.whole_units):
+        return {}
+    return {"steps": int(5_000_000 * model.load), "num_envs": 1024, "entropy": 0.04}
+
+
+def _trained(family: str, instance: str, job: Job, **options: Any) -> tuple[Any, Entry]:
     env, began = contests.environment(family, instance, job.view, job.steps), time.process_time()
-    policy = train(env, job.agent, seed=job.seed, progress=False, **dict(options))
+    policy = train(env, job.agent, seed=job.seed, progress=False, **options)
     if AGENTS[job.agent].kind == "heuristic":
         return policy, {"parameters": policy.parameters}
-    # A learner's settings are the defaults of the recorded version.
+    # A learner's other settings are the defaults of the recorded version.
     about: Entry = {"cpu_seconds": round(time.process_time() - began, 1)}
     about |= {"model_use": model_use(job.agent, policy.parameters)}
+    about |= {"parameters": options} if options else {}
     about |= {"view": job.view} if job.view else {}
     about |= {"steps": job.steps, "steps_used": job.steps - env.steps_left} if job.steps else {}
     return policy, about
+
+
+_trained_once = lru_cache(maxsize=32)(_trained)
 
 
 def compute(model: Model, instance: str, job: Job, **options: Any) -> Entry:
@@ -114,8 +126,10 @@ def compute(model: Model, instance: str, job: Job, **options: Any) -> Entry:
         value, method = tightest_bound(model)
         figures = {"value": rounded(value), "method": "exact", "relaxation": method}
         return new_entry(model, instance, "bound", 0, None, **figures)
-    trained_on = "varying" if job.view == "unseen" else instance
-    policy, about = _trained(model.name, trained_on, job, tuple(options.items()))
+    if job.view == "unseen":  # one policy serves all of a family's instances
+        policy, about = _trained_once(model.name, "varying", job, **options)
+    else:
+        policy, about = _trained(model.name, instance, job, **options or _long_run(model, job))
     subject = contests.entered(model.name, instance, job.view, policy)
     report = assess(subject, **scoring(model), seed=0, progress=False)[0]
     about = about | ({"precision": PRECISION} if report.interval else {})

@@ -45,6 +45,8 @@ def _command(env: str, instance: str, agent: Row) -> str:
         return f"perishgym benchmark {env} --suite {suite} {who}" + f" --steps {steps}" * bool(
             steps
         )
+    if not is_heuristic(agent["name"]):
+        who += "".join(f" --option {k}={v}" for k, v in agent.get("parameters", {}).items())
     how = f"--method {agent['method']} --runs {agent.get('runs', 10_000)}"
     how += f" --precision {agent['precision']}" if "precision" in agent else ""
     return f"perishgym evaluate {where} {who} {how}"
