@@ -39,8 +39,11 @@ class Settings(experience.Settings):
     def scale_to(self, model: Model) -> None:
         # Where a step is a single demand, one order matters little, and takes more steps to judge.
         load = experience.load(model)
-        self.steps = self.steps or int(max(4_000_000, 50_000 * model.periods, 500_000 * load))
-        self.entropy = 0.2 / max(load / 10, 1) if self.entropy is None else self.entropy
+        self.steps = self.steps or int(
+            250_000 * (20 + load) if load else 50_000 * max(80, model.periods)
+        )
+        if self.entropy is None:
+            self.entropy = 0.1 if load else 0.2
         super().scale_to(model)
         fitting = self.steps // (_FEWEST_UPDATES * self.rollout_steps)
         self.num_envs = self.num_envs or min(max(fitting, 1), 256)
