@@ -14,40 +14,19 @@ from statistics import fmean, median
 from sections import ROOT, write_section
 
 from perishgym.agents.catalogue import AGENTS
-from perishgym.display.tables import Table, percent_text, value_text
+from perishgym.display.tables import Table, percent_text
 from perishgym.evaluation.stored import RESULTS, contest_of, gap_percent, read_entries
 from perishgym.leaderboard import SUITES, building, lookup
 from perishgym.leaderboard.entries import write_entries
+from perishgym.leaderboard.rows import is_heuristic
 from perishgym.models.registry import build
 
 KEPT = ROOT / "benchmarks" / "learners.jsonl"
 AUTHORS_PERIODS = 100  # the length of their simulations
-SEEDED = {
-    "ppo": [
-        *("LeadTime m2-exp1", "LeadTime m3-exp6", "YieldLoss m3-l2-y90", "Substitution m2-exp1"),
-        *("Platelet m3-exp2", "MixedIssuing m3-l1-cvr1.5-f0.5", "LostSales poisson-p9-l3"),
-    ],
-    "ppo-pil": ["Pharma short-peak-m2-w2-b100", "Pharma long-y10-b100"],
-    "dcl": [
-        *("LostSales poisson-p9-l3", "LostSales geometric-p19-l3"),
-        *("MixedIssuing m3-l1-cvr1.5-f0.5", "MixedIssuing m4-l1-cvr1.5-f1"),
-        *("RandomLeadTime exponential-r5-h1-b1", "LostSales poisson-p9-l8"),
-    ],
-}
-NEIGHBOURS = {
-    "ppo": [
-        *("LeadTime m3-exp5", "LeadTime ortega-m3", "YieldLoss m2-l2-y70", "Substitution p4"),
-        *("Platelet adp-m3-neg3-k100-w80", "Platelet adp-m5-sens3-k100-w5"),
-        *("MixedIssuing m3-l2-cvr2-f0", "MixedIssuing m4-l0-cvr1-f1"),
-        *("LostSales poisson-p4-l1", "LostSales geometric-p39-l3"),
-        "RandomLeadTime exponential-r10-h9-b1",
-    ],
-    "ppo-pil": ["Pharma short-peak-m3-w4-b1000", "Pharma short-proportional-m2-w2-b10"],
-    "dcl": [
-        *("LostSales poisson-p39-l4", "LostSales geometric-p4-l2"),
-        *("MixedIssuing m3-l2-cvr2-f0", "MixedIssuing m4-l0-cvr1-f1"),
-    ],
-}
+SAMPLED = [
+    *("LeadTime m2-exp1", "LeadTime m3-exp6", "YieldLoss m3-l2-y90", "Substitution m2-exp1"),
+    *("Platelet m3-exp2", "MixedIssuing m3-l1-cvr1.5-f0.5", "LostSales poisson-p9-l3"),
+]
 
 
 def kept():
@@ -78,38 +57,49 @@ def result(case, agent, seed, **options):
     return entry | {"gap": gap_percent(entry["value"], board(case)["optimal"])}
 
 
+def figures(runs):
+    """Of these pairs of a row and an agent's entry."""
+    gaps = [
+        gap_percent(value, row["optimal"])
+        for row, agent in runs
+        for value in agent.get("values_by_seed", [agent["value"]])
+    ]
+    seconds = median(agent["cpu_seconds"] for _, agent in runs)
+    return [percent_text(median(gaps), 3), percent_text(max(gaps), 3), f"{seconds:.0f}"]
+
+
+def runs_of(name, rows):
+    return [(row, agent) for row in rows for agent in row["agents"] if agent["name"] == name]
+
+
 def seeds():
-    rows = []
-    for agent, case in ((agent, case) for agent, cases in SEEDED.items() for case in cases):
-        runs = [result(case, agent, seed) for seed in range(3)]
-        shown = [
-            value_text(r["value"], r["interval"]) if "interval" in r else percent_text(r["gap"], 3)
-            for r in runs
+    rows = {(r["env"], r["instance"]): r for s in ("core", "hard") for r in lookup(suite=s)}
+    lines = [
+        [name, len(runs), *figures(runs)]
+        for name, agent in AGENTS.items()
+        if agent.kind == "learner" and (runs := runs_of(name, rows.values()))
+    ]
+    return Table(["agent", "instances", "median gap", "worst gap", "CPU seconds"], lines)
+
+
+def families():
+    lines = []
+    for env in dict.fromkeys(env for env, _ in SUITES["all"]):
+        rows = [row for row in lookup(env) if row["solution"]]
+        rules = [
+            min(a["gap_percent"] for a in r["agents"] if is_heuristic(a["name"])) for r in rows
         ]
-        middle = runs.index(sorted(runs, key=lambda run: run["value"])[1])
-        seconds = f"{median(run['cpu_seconds'] for run in runs):.0f}"
-        rows.append([agent, case, shown[middle], ", ".join(shown), seconds])
-    return Table(["agent", "instance", "median", "each seed", "CPU seconds"], rows)
-
-
-def neighbours():
-    rows = []
-    for agent, cases in NEIGHBOURS.items():
-        for case in cases:
-            stored = board(case)["agents"]
-            best = min(a["gap_percent"] for a in stored if AGENTS[a["name"]].kind == "heuristic")
-            rows.append(
-                [agent, case, percent_text(result(case, agent, 0)["gap"]), percent_text(best)]
-            )
-    return Table(["agent", "instance", "gap", "best heuristic's"], rows)
+        best = percent_text(median(rules), 3)
+        lines.append([env.removesuffix("-v0"), len(rows), best, *figures(runs_of("ppo", rows))])
+    header = ["family", "instances", "best heuristic, median", "ppo, median", "ppo, worst"]
+    return Table([*header, "CPU seconds"], lines)
 
 
 def rewards():
     def gap(case, **options):
         return percent_text(result(case, "ppo", 0, **options)["gap"])
 
-    cases = SEEDED["ppo"]
-    rows = [[case, gap(case), gap(case, expected_rewards=False)] for case in cases]
+    rows = [[case, gap(case), gap(case, expected_rewards=False)] for case in SAMPLED]
     return Table(["instance", "expected rewards", "sampled rewards"], rows)
 
 
@@ -162,7 +152,7 @@ def authors(path):
 
 
 if __name__ == "__main__":
-    sections = {section.__name__: section for section in (seeds, neighbours, rewards, adp)}
+    sections = {section.__name__: section for section in (seeds, families, rewards, adp)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=" ".join(sections))
     parser.add_argument(

@@ -54,6 +54,19 @@ def random_lead_time():
     )
 
 
+def unsolved():
+    rows = []
+    for where, row in BOARD.items():
+        theirs = [f["value"] for f in row["published"] if f["agent"] == "dcl"]
+        if theirs and not row["solution"]:
+            best = row["agents"][0]
+            cost = value_text(-best["value"], best.get("interval"))
+            excess = f"{100 * (best['value'] / theirs[0] - 1):+.2f}%"
+            name = f"{where[0].removesuffix('-v0')} {where[1]}"
+            rows.append([name, f"{-theirs[0]:.2f}", best["name"], cost, excess])
+    return Table(["instance", "their DCL", "our best agent", "its cost", "above theirs"], rows)
+
+
 def ortega():
     rows = [[f"ortega-m{m}", beside("LeadTime-v0", f"ortega-m{m}", "optimal")] for m in (2, 3, 4)]
     return Table(
@@ -93,6 +106,6 @@ def new_optima():
 
 
 if __name__ == "__main__":
-    for section in (farrington, zipkin, random_lead_time, ortega):
+    for section in (farrington, zipkin, random_lead_time, unsolved, ortega):
         write_section("papers.md", section.__name__, section().markdown())
     write_section("papers.md", "new_optima", new_optima())

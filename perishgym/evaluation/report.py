@@ -92,7 +92,7 @@ def _precise_value(
     model = subject.model
     warmup, periods, factor = simulation.value_window(model, 1e-6, 4000)
     most, returns = max(_MOST_STEPS // (warmup + periods), runs), np.empty(0)
-    runs = min(runs, RUNS_PER_DEVICE)
+    runs = batch = min(runs, RUNS_PER_DEVICE)
     for part in count():
         own_seed = int(np.random.default_rng([seed, 6, part]).integers(2**32))
         made = subject.simulate(runs, warmup, periods, own_seed, progress, flows=False)
@@ -102,7 +102,7 @@ def _precise_value(
         if excess <= 1 or len(returns) >= most:
             break
         wanted = min(1.05 * excess**2 * len(returns), most) - len(returns)
-        runs = math.ceil(wanted / RUNS_PER_DEVICE) * RUNS_PER_DEVICE
+        runs = math.ceil(wanted / batch) * batch
         runs = runs if subject.own else min(runs, 4 * RUNS_PER_DEVICE)  # these step together
     return float(returns.mean()), interval
 

@@ -18,8 +18,9 @@ from perishgym.errors import InputError
 from perishgym.evaluation.exact import listable
 from perishgym.evaluation.report import assess
 from perishgym.evaluation.stored import RESULTS_VERSION
+from perishgym.evaluation.subjects import Subject
 from perishgym.leaderboard import contests, submissions
-from perishgym.leaderboard.entries import release_compiled_code, reported, scoring
+from perishgym.leaderboard.entries import PRECISION, release_compiled_code, reported, scoring
 from perishgym.leaderboard.rows import Row, rows_for
 from perishgym.leaderboard.submissions import SuiteResult, runs_of
 from perishgym.leaderboard.suites import select, view_of
@@ -42,12 +43,23 @@ def _takes_seed(make_agent: Callable[..., Any], asked: bool) -> bool:
     return accepts(seed=0) and (asked or not accepts())
 
 
+def _scoring(subject: Subject, made: Any) -> Row:
+    """Other libraries' wrappers and recurrent networks are slow, so they get fewer runs."""
+    how, policy = scoring(subject.model), made[1] if isinstance(made, tuple) else made
+    if subject.env.foreign:
+        return how | {"runs": None, "precision": None}
+    if hasattr(policy, "predict") and subject.player.answer is None:
+        return how | {"runs": 256, "precision": 3 * PRECISION}
+    return how
+
+
 @dataclass
 class _Entrant:
     make: Callable[[Any, int], Any]
     view: str | None
     steps: int | None
     use: str  # of the model, where there is no budget to tell
+    progress: bool
     trained: dict[int, Any] = field(default_factory=dict)
 
     def run(self, row: Row, seed: int) -> Row:
@@ -57,12 +69,8 @@ class _Entrant:
             made, budget = self.make(given, seed), given.unwrapped.budget
             self.trained[seed] = row["env"], given, made, budget.model_use if budget else self.use
         (_, given, made, use), model = self.trained[seed], build(row["env"], row["instance"])
-        subject, how = (
-            contests.entered(row["env"], row["instance"], self.view, made),
-            scoring(model),
-        )
-        how |= {"runs": None, "precision": None} if subject.env.foreign else {}
-        report, frozen = assess(subject, **how, seed=0, progress=False)
+        subject = contests.entered(row["env"], row["instance"], self.view, made)
+        report, frozen = assess(subject, **_scoring(subject, made), seed=0, progress=self.progress)
         tabled = (
             frozen if listable(model, _LARGEST_TABLE) and frozen and not frozen.stochastic else None
         )
@@ -122,14 +130,13 @@ def _entrant(
             able = ", ".join(name for name, each in AGENTS.items() if each.on_a_budget)
             raise InputError(f"{agent} needs the model, so it takes no steps. These do: {able}.")
         bundled = partial(train, agent=agent, progress=progress)
-        return _Entrant(
-            lambda env, seed: bundled(env, seed=seed), view, steps, model_use(agent, {})
-        )
+        use = model_use(agent, {})
+        return _Entrant(lambda env, seed: bundled(env, seed=seed), view, steps, use, progress)
     if not callable(agent):
         raise InputError(f"agent is a name, or a function from an environment to a policy: {agent}")
     if _takes_seed(agent, seeded):
-        return _Entrant(lambda env, seed: agent(env, seed=seed), view, steps, "unknown")
-    return _Entrant(lambda env, seed: agent(env), view, steps, "unknown")
+        return _Entrant(lambda env, seed: agent(env, seed=seed), view, steps, "unknown", progress)
+    return _Entrant(lambda env, seed: agent(env), view, steps, "unknown", progress)
 
 
 def benchmark(

@@ -127,3 +127,29 @@ def test_minari(tmp_path, monkeypatch):
     theirs = [run.rewards.sum() for run in made["dataset"]]
     assert assert_agrees(theirs, made["env"], made["nearest_neighbour"]).method == "exact"
     assert made["report"].gap_percent < 0.01
+
+
+def test_stable_baselines_enters_every_contest():
+    from sb3_contrib import RecurrentPPO
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+
+    def entrant(kind, policy, extra=0, **network):
+        def make_agent(env, seed):
+            envs = VecNormalize(DummyVecEnv([lambda: gym.make(env.spec)] * 4))
+            agent = kind(policy, envs, n_steps=32, n_epochs=1, seed=seed, policy_kwargs=network)
+            return agent.learn(env.steps_left + extra)
+
+        return make_agent
+
+    how = {"env": "LeadTime-v0", "steps": 256, "progress": False}
+    for suite in ("core", "hidden-ages", "unseen"):
+        result = perishgym.benchmark(entrant(PPO, "MlpPolicy"), suite, seeds=2, **how)
+        assert (result.steps_used, result.model_use) == (256, "none")
+        assert all(row["method"] == "exact" and row["gap_percent"] > 0 for row in result.results)
+    (row,) = perishgym.benchmark(
+        entrant(RecurrentPPO, "MlpLstmPolicy", lstm_hidden_size=8), "hidden-ages", **how
+    ).results
+    assert (row["method"], row["gap_percent"] > 0) == ("simulated", True)
+    with pytest.raises(perishgym.BudgetError):
+        perishgym.benchmark(entrant(PPO, "MlpPolicy", extra=1), **how)
