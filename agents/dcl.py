@@ -21,16 +21,16 @@ import optax
 
 from perishgym.agents import networks
 from perishgym.agents.experience import delay
-from perishgym.agents.learning import History, validation_returns
+from perishgym.agents.learning import History, quickly_exact, validation_returns
 from perishgym.agents.training import train
-from perishgym.evaluation.actors import Actor, tabulate
-from perishgym.evaluation.exact import listable
+from perishgym.evaluation.actors import Actor, own_actor, tabulate
+from perishgym.evaluation.exact import exact_value, listable
 from perishgym.evaluation.simulation import in_batches, spread
-from perishgym.models.arrays import Array, State
+from perishgym.models.arrays import Array, Namespace, State
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.models.compiled import Stepper, run_keys, select
-from perishgym.models.fields import choice, configure, flag, listed, optional, setting, whole
+from perishgym.models.fields import choice, configure, flag, listed, optional, real, setting, whole
 from perishgym.models.tracing import traceable
 from perishgym.policy import Policy, Rule, Weights, tabulated
 from perishgym.system.progress import Advance, show_progress
@@ -38,7 +38,7 @@ from perishgym.system.progress import Advance, show_progress
 _COUNT = optional(whole(1, 10**8))
 _PAPER = {"generations": 3, "samples": 5000, "scenarios": 1000, "horizon": 40, "warmup": 100}
 _PAPER_NETWORK = {"widths": (256, 128, 128, 128), "batch_size": 64, "expected_rewards": False}
-_PAPER_METHOD = {"fade": False, "remembered": 1, "weigh_errors": False}
+_PAPER_METHOD = {"fade": False, "remembered": 1, "weigh_errors": False, "explore": 0}
 _TABULATED_STATES = 2_000_000
 _ROLLOUT_STEPS = 5e8  # a generation's default budget, where the policy is a table
 _MOST_GENERATIONS = 20
@@ -65,7 +65,8 @@ class Settings:
     common_random_numbers: bool = setting(True, flag)
     expected_rewards: bool = setting(True, flag)
     fade: bool = setting(True, flag)
-    remembered: int = setting(3, whole(1, 1000))
+    remembered: int = setting(6, whole(1, 1000))
+    explore: float = setting(0.3, real(0, 1))
     weigh_errors: bool = setting(True, flag)
     curve: bool = setting(False, flag)
 
@@ -73,8 +74,15 @@ class Settings:
         memory = delay(model) + getattr(model, "shelf_life", 4)
         self.horizon = self.horizon or int(np.clip(4 * memory + 8, 24, 48))
         step_cost = max(len(model.highs) / 4, 1) if tabulated else 4 + len(model.highs) / 4
-        each = self.samples * model.num_actions * self.horizon * step_cost
+        length = min(self.horizon, model.periods / 2) if model.terminates else self.horizon
+        each = self.samples * model.num_actions * length * step_cost
         self.scenarios = self.scenarios or int(np.clip(_ROLLOUT_STEPS / each, 8, 1000))
+
+
+def _lengths(xp: Namespace, model: Model, state: State, horizon: int) -> Array:
+    """The periods of a rollout from each state."""
+    left = model.periods - model.period(xp, state) if model.terminates else horizon
+    return xp.minimum(left, horizon).astype("int32")
 
 
 def trajectory_return(
@@ -102,7 +110,9 @@ def trajectory_return(
         return after, total + jnp.where(model.ended(state), 0, weight * reward)
 
     start = state, jnp.zeros(action.shape, "float32")
-    return jax.lax.fori_loop(jnp.int32(0), horizon, period, start)[1]
+    return jax.lax.fori_loop(
+        jnp.int32(0), _lengths(jnp, model, state, horizon).max(), period, start
+    )[1]
 
 
 @partial(jax.jit, static_argnames=("rule", "expected"))
@@ -165,7 +175,8 @@ def regrets(
             )
 
         np.add.at(totals, (where, action), in_batches(work, len(where)))
-        steps += len(where) * length * settings.horizon
+        lengths = _lengths(np, model, runs[0], settings.horizon)
+        steps += length * int(np.broadcast_to(lengths, len(where)).sum())
         place = np.argsort(np.argsort(np.where(competing, -totals, np.inf), kind="stable"))
         staying = place < (np.ceil(left / 2)[:, None] if settings.halving else 1)
         tried += (parts * length * (left > 1))[:, None]
@@ -200,8 +211,11 @@ def _sample(
         states.append(jax.device_get(state))
         found, spent = regrets(policy, states[-1], workers, settings, generator)
         labels.append(found)
-        best = labels[-1].argmin(1).astype("int32")
-        state, steps = _move(model, state, best, keys, waits.max() + k), steps + spent
+        # A rollout judges an order by what the policy does next, so it must know those states too.
+        place = generator.geometric(0.3, workers) * (generator.random(workers) < settings.explore)
+        place = np.minimum(place, np.isfinite(found).sum(1) - 1)
+        chosen = found.argsort(1)[np.arange(workers), place].astype("int32")
+        state, steps = _move(model, state, chosen, keys, waits.max() + k), steps + spent
         advance((k + 1) / length, "")
     return tuple(map(np.concatenate, zip(*states, strict=True))), np.concatenate(labels), steps
 
@@ -287,7 +301,7 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
             )
         # The first policies differ too much for their labels to last.
         kept = [*kept, (states, labels)][
-            -min(settings.remembered, max(min(careful, generation // 2), 1)) :
+            -min(settings.remembered, max(careful - bool(settings.generations), 1)) :
         ]
         states, labels = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
         weights = networks.as_weights(*classifier.fit(states, labels, generator))
@@ -297,7 +311,11 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
             current = tabulated(
                 agent, model, tabulate(model, Actor(current.rule, current.operands))
             )
-        scores.append(validation_returns(current, seed, 32_768 if small else 4096))
+        scores.append(
+            exact_value(model, own_actor(current))
+            if quickly_exact(model)
+            else validation_returns(current, seed, 32_768 if small else 4096)
+        )
         gains = [max(scores) - max(scores[:-k], default=-np.inf) for k in (1, 2)]
         if (
             not settings.generations

@@ -21,6 +21,11 @@ from perishgym.wrappers.observations import HideAges
 _EXACT_STATES = 200_000
 
 
+def quickly_exact(model: Model) -> bool:
+    """An early policy can let an unbounded state drift, and then has no exact value."""
+    return listable(model, _EXACT_STATES) and not model.widened()
+
+
 def validation_returns(policy: Policy, seed: int, runs: int) -> float:
     """A score to choose between checkpoints by. It knows nothing of the optimum. Its runs are
     not those that `evaluate` uses."""
@@ -53,11 +58,10 @@ class History:
         optimal = optimal_value(model, progress=False)
         for steps, seconds, snapshot in self.points:
             actor = Actor(snapshot.rule, snapshot.operands)
-            # An early policy can let the state drift without bound, and then has no exact value.
             if isinstance(snapshot, RecurrentPolicy):
                 run = partial(subject_of(shown_to(snapshot, model), snapshot).simulate, 256)
                 value = simulated_value(model, partial(run, seed=0, progress=False))[0]
-            elif listable(model, _EXACT_STATES) and not model.widened():
+            elif quickly_exact(model):
                 value = exact_value(model, actor)
             else:
                 value = simulated_value(
