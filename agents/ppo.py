@@ -27,6 +27,17 @@ from perishgym.policy import Policy, Weights
 _FEWEST_UPDATES = 150  # by default, however few the steps
 
 
+def _default_steps(model: Model) -> int:
+    """4 million, or more where an order takes more steps to judge."""
+    if load := experience.load(model):  # a step is a single demand, so one order matters little
+        return int(250_000 * (20 + load))
+    steps = 50_000 * max(80, model.periods)
+    if getattr(model, "holding_cost", None) == 0:
+        # All cost is waste and shortage, and a long life makes both rare.
+        steps *= min(max(2 * getattr(model, "shelf_life", 0) + model.lead_time - 8, 1), 4)
+    return steps
+
+
 @dataclass(kw_only=True, unsafe_hash=True)
 class Settings(experience.Settings):
     epochs: int = setting(None, optional(whole(1, 1000)))
@@ -37,11 +48,8 @@ class Settings(experience.Settings):
     gae_lambda: float = setting(None, optional(real(0, 1)))
 
     def scale_to(self, model: Model) -> None:
-        # Where a step is a single demand, one order matters little, and takes more steps to judge.
         load = experience.load(model)
-        self.steps = self.steps or int(
-            250_000 * (20 + load) if load else 50_000 * max(80, model.periods)
-        )
+        self.steps = self.steps or _default_steps(model)
         if self.entropy is None:
             self.entropy = 0.1 if load else 0.2
         super().scale_to(model)
