@@ -1,4 +1,4 @@
-"""Trains the learners on a few instances, and writes the tables of docs/agents.md.
+"""Sums up the stored learners, trains a few more, and writes the tables of docs/agents.md.
 
 Results are kept in learners.jsonl, so a run resumes; delete the file to measure again. Runs that
 the leaderboard holds are taken from there. Name some sections to run only those.
@@ -85,7 +85,7 @@ def seeds():
 def families():
     lines = []
     for env in dict.fromkeys(env for env, _ in SUITES["all"]):
-        rows = [row for row in lookup(env) if row["solution"]]
+        rows = [row for row, _ in runs_of("ppo", lookup(env)) if row["solution"]]
         rules = [
             min(a["gap_percent"] for a in r["agents"] if is_heuristic(a["name"])) for r in rows
         ]

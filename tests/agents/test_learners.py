@@ -6,12 +6,21 @@ from helpers import CASES, every_family, large, make, optional_rows
 
 import perishgym
 from perishgym import wrappers
-from perishgym.agents import adp, dcl, dqn, experience, ppo, relaxation_bound, train_ppo_seeds
+from perishgym.agents import (
+    adp,
+    dcl,
+    dqn,
+    experience,
+    networks,
+    ppo,
+    relaxation_bound,
+    train_ppo_seeds,
+)
 from perishgym.evaluation import optima, stored
 from perishgym.leaderboard import lookup
 from perishgym.leaderboard.rows import is_heuristic
 from perishgym.models.chance import AtMean, Replayed
-from perishgym.models.compiled import Stepper
+from perishgym.models.compiled import Stepper, run_keys
 from perishgym.models.registry import build
 from perishgym.models.tracing import traceable
 
@@ -207,6 +216,35 @@ def test_halving_and_common_random_numbers_each_improve_the_labels():
 
     uniform = share_right(halving=False)
     assert share_right() > uniform > share_right(halving=False, common_random_numbers=False)
+
+
+def test_a_rollout_stops_with_the_horizon_of_its_earliest_run():
+    stepper = Stepper(traceable(model := build("Pharma-v0", "short-peak-m2-w2-b100")))
+    keys, times = run_keys(0, 2), jnp.array([model.periods - 5, model.periods - 2], "int32")
+    state, order = (times, *stepper.start(keys)[1:]), jnp.ones(2, "int32")
+    found = dcl.trajectory_return(
+        stepper, lambda state: 1, state, order, lambda t: stepper.draw(keys, t), 24
+    )
+    by_hand = np.zeros(2)
+    for time in range(5):
+        state, reward, _ = stepper.step(state, order, stepper.draw(keys, time))
+        by_hand += reward * (times + time < model.periods)
+    assert found.tolist() == pytest.approx(by_hand.tolist(), rel=1e-5)
+
+
+def test_orders_are_sampled_with_their_chances_and_never_beyond_the_room():
+    model, runs = traceable(build("LostSales-v0", max_order=4)), 100_000
+    logits = jnp.tile(jnp.log(jnp.array([1, 4, 2, 3, 90], "float32")) + 200, (runs, 1))
+    heads = networks.heads(model, logits, jnp.full(runs, 3))
+    drawn = networks.sampled(model, heads, Stepper(model).draw(run_keys(0, runs), 0))
+    assert np.bincount(drawn) / runs == pytest.approx([0.1, 0.4, 0.2, 0.3], abs=0.006)
+
+
+def test_features_are_centred_where_a_pipeline_settles():
+    model, settings = build("RandomLeadTime-v0", "exponential-r10-h1-b1"), ppo.Settings()
+    settings.scale_to(model)
+    net, in_transit, _ = experience.normalisation(model, settings)["centre"]
+    assert (net, in_transit) == pytest.approx((0, model.load), abs=3)  # by Little's law
 
 
 def test_dcl_comes_close_to_the_optimum():

@@ -291,3 +291,17 @@ def test_a_ranking_holds_only_agents_that_cover_every_instance():
 def test_the_new_suites_lie_within_all():
     assert len(SUITES["core"]) == 16
     assert all(set(instances) <= set(SUITES["all"]) for instances in SUITES.values())
+
+
+def test_a_recurrent_agent_of_another_library_is_scored_in_small_batches():
+    class Agent:
+        asked = 0
+
+        def predict(self, observations, state=None):
+            Agent.asked += len(observations)
+            return np.where(observations[:, -1] < 3, 6, 0), np.zeros(len(observations))
+
+    result = perishgym.benchmark(lambda env: Agent(), "hidden-ages", **LEAD_TIME)
+    (row,) = result.results
+    assert np.diff(row["interval"])[0] / 2 <= 0.003 * abs(row["value"])
+    assert Agent.asked < 5_000_000
