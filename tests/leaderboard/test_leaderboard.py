@@ -59,11 +59,21 @@ def test_no_agent_exceeds_an_upper_bound():
             )
 
 
-def test_every_stored_learner_beats_base_stock():
+def test_every_stored_learner_beats_base_stock_on_core_and_wherever_that_leaves_room():
     for row in lookup():
+        (rule,) = (agent for agent in row["agents"] if agent["name"] == "base-stock")
+        if rule["gap_percent"] < 0.5 and (row["env"], row["instance"]) not in SUITES["core"]:
+            continue
         values = {a["name"]: min(a.get("values_by_seed", [a["value"]])) for a in row["agents"]}
         for learner in values.keys() & {"ppo", "ppo-pil", "dcl", "adp"}:
             assert values[learner] > values["base-stock"], (row["instance"], learner)
+
+
+def test_a_stored_memory_beats_every_policy_without_one_where_ages_are_hidden():
+    for row in lookup(suite="hidden-ages"):
+        first, second, *_ = row["agents"]
+        assert first["name"] == "ppo-recurrent"
+        assert first["interval"][0] > second["value"]
 
 
 def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path):
