@@ -12,7 +12,7 @@ import optax
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from perishgym.models import ages
-from perishgym.models.arrays import Array, State, stack
+from perishgym.models.arrays import Array, State, matmul, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.policy import Weights, rule
@@ -112,7 +112,9 @@ def greedy(model: Model, logits: Array, room: Array) -> Array:
 def sampled(model: Model, logits: list[Array], draw: Draw) -> Array:
     def drawn(head: Array) -> Array:
         # On a CPU, this product is several times as fast as `cumsum` or an `argmax` over noise.
-        up_to = jnp.exp(head - head.max(-1, keepdims=True)) @ np.tri(head.shape[-1], dtype="f").T
+        up_to = matmul(
+            jnp.exp(head - head.max(-1, keepdims=True)), np.tri(head.shape[-1], dtype="f").T
+        )
         return (up_to < draw.uniform()[..., None].astype("float32") * up_to[..., -1:]).sum(-1)
 
     return model.join_orders(tuple(map(drawn, logits))).astype("int32")

@@ -12,7 +12,7 @@ from helpers import FIXTURES
 
 import perishgym
 from perishgym.agents.catalogue import AGENTS
-from perishgym.evaluation.exact import listable
+from perishgym.evaluation.exact import TOLERANCE, listable
 from perishgym.evaluation.stored import RESULTS, read_entries
 from perishgym.leaderboard import SUITES, building, lookup, verification
 from perishgym.models.registry import build
@@ -51,8 +51,9 @@ def test_a_stored_value_is_exact_where_the_states_can_be_listed_and_else_within_
 def test_no_agent_exceeds_an_upper_bound():
     for row in lookup():
         for agent in row["agents"] if row["solution"] else []:
-            low, high = agent.get("interval", [agent["value"]] * 2)
+            low, high = agent.get("interval", [0, TOLERANCE * abs(agent["value"])])
             # A simulated value may do so by chance, but not by twice its interval's half-width.
+            # An exact one is certified to TOLERANCE.
             assert agent["value"] - (high - low) <= row["solution"]["upper"], (
                 row["instance"],
                 agent,
