@@ -17,6 +17,7 @@ from perishgym.evaluation.actors import own_actor, tabulate
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.compiled import Stepper, run_keys
+from perishgym.models.demand import rounded_normal
 from perishgym.models.fields import configure, flag, setting, whole
 from perishgym.models.model_file import rebuild
 from perishgym.models.tracing import traceable
@@ -62,18 +63,30 @@ def _load(received: Array, waiting: Array) -> float:
     return float(optimize.brentq(surplus, 1e-9, 1e9))
 
 
+def _life_cycle(model: Any, demand: Array) -> dict[str, Any]:
+    """The forecast and the noise around it, by the method of moments."""
+
+    def scale(forecast: Array) -> Array:
+        return forecast if model.noise == "proportional" else forecast.max() + 0 * forecast
+
+    # Rounding adds 1/12 to the variance. Unmet demand is not reported before the lead time.
+    means, variances = demand.mean(1), np.maximum(demand.var(1) - 1 / 12, 0)
+    usable = (means > means.max() / 2) & (np.arange(len(means)) >= model.lead_time)
+    level = (variances[usable].sum() / max((scale(means)[usable] ** 2).sum(), 1e-12)) ** 0.5
+    # Demand is cut at zero, so its mean lies above a low forecast.
+    grid = np.linspace(0, means.max(), 200)
+    shown = [law @ np.arange(len(law)) for law in map(rounded_normal, grid, level * scale(grid))]
+    forecast = np.interp(means, shown, grid) * (means > 0)
+    return {"forecast": np.resize(forecast, model.periods), "noise_level": level}
+
+
 def _estimates(model: Any, seen: dict[str, Array]) -> dict[str, Any]:
     """The family's keywords for demand."""
     known, demand = model.parameters, seen["demand"].astype(float)
     if model.continuous_time:
         return {"demand_rate": _load(seen["received"], seen["waiting"]) / model.mean_lead_time}
     if "forecast" in known:
-        # Rounding adds 1/12 to the variance. Unmet demand is not reported before the lead time.
-        means, variances = demand.mean(1), np.maximum(demand.var(1) - 1 / 12, 0)
-        scale = means if model.noise == "proportional" else means.max() + 0 * means
-        usable = (means > means.max() / 2) & (np.arange(len(means)) >= model.lead_time)
-        level = (variances[usable].sum() / max((scale[usable] ** 2).sum(), 1e-12)) ** 0.5
-        return {"forecast": np.resize(means, model.periods), "noise_level": level}
+        return _life_cycle(model, demand)
     if "demand_cvr" in known:
         least = max(
             1

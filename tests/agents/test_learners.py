@@ -172,6 +172,11 @@ def test_fit_and_solve_finds_the_optimum_from_enough_steps(name, keywords):
     assert perishgym.evaluate(env, policy).gap_percent < 0.2
 
 
+def test_fit_and_solve_does_not_take_demand_that_is_cut_at_zero_for_a_higher_forecast():
+    env = make("Pharma-v0", instance="short-peak-m2-w4-b50")
+    assert perishgym.evaluate(env, perishgym.train(env, "fit-and-solve")).gap_percent < 0.02
+
+
 def test_fit_and_solve_errs_on_few_steps():
     env = make("LostSales-v0", shortage_cost=19)
     policies = (perishgym.train(env, "fit-and-solve", steps=100, seed=seed) for seed in range(3))
