@@ -9,6 +9,7 @@ classifier learns from the labels of several generations.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -287,23 +288,24 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
     small = listable(model, _TABULATED_STATES // model.periods)
     settings.scale_to(model, small)
     history, generator, steps = History(), np.random.default_rng([seed, 3]), 0
-    classifier, scores, kept = Classifier(model, settings), [], list[Any]()
+    classifier, scores = Classifier(model, settings), []
+    kept = deque[Any](maxlen=settings.remembered)
     current = train(
         model, "order-up-to" if model.terminates else "base-stock", seed=seed, progress=False
     )
     # While a generation still gains much, rough labels show the way as well as careful ones.
     rough = replace(settings, scenarios=max(settings.scenarios // 8, min(settings.scenarios, 8)))
-    careful = 1 if settings.generations else 0  # counts the generations with all scenarios
+    # Those are the opening. With a fixed number of generations it is the first, with full care.
+    opening, opened = (settings, 1) if settings.generations else (rough, _MOST_GENERATIONS)
     for generation in range(1, (settings.generations or _MOST_GENERATIONS) + 1):
         with show_progress(f"DCL generation {generation}", progress) as advance:
             states, labels, spent = _sample(
-                current, settings if careful else rough, generator, advance
+                current, opening if generation <= opened else settings, generator, advance
             )
-        # The first policies differ too much for their labels to last.
-        kept = [*kept, (states, labels)][
-            -min(settings.remembered, max(careful - bool(settings.generations), 1)) :
-        ]
+        kept.append((states, labels))
         states, labels = jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+        if generation <= opened:  # these policies differ too much for their labels to last
+            kept.clear()
         weights = networks.as_weights(*classifier.fit(states, labels, generator))
         current = Policy(agent, model, networks.network, weights, asdict(settings) | {"seed": seed})
         history.add(steps := steps + spent, current)
@@ -317,11 +319,9 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
             else validation_returns(current, seed, 32_768 if small else 4096)
         )
         gains = [max(scores) - max(scores[:-k], default=-np.inf) for k in (1, 2)]
-        if (
-            not settings.generations
-            and careful > 1
-            and gains[1] < _WORTH_GOING_ON * abs(scores[-1])
-        ):
+        if gains[0] < _WORTH_MORE_CARE * abs(scores[-1]):
+            opened = min(opened, generation)
+        settled = generation >= opened + 2 and gains[1] < _WORTH_GOING_ON * abs(scores[-1])
+        if settled and not settings.generations:
             break
-        careful += bool(careful or gains[0] < _WORTH_MORE_CARE * abs(scores[-1]))
     return history.finish(history.points[int(np.argmax(scores))][2], settings.curve)

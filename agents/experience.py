@@ -197,26 +197,23 @@ def tracked(moments: Array, reward: Array, update: Array) -> Array:
     return jnp.stack([mean, moments[1] + weight * (((reward - mean) ** 2).mean() - moments[1])])
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _call(
+@partial(jax.jit, static_argnums=(0, 1))
+def _train(
     kind: Any,
-    method: str,
     settings: Settings,
     model: Model,
     scaling: Weights,
-    own: Any,
-    *shared: Any,
+    carry: Carry,
+    first: int,
+    end: int,
 ) -> Any:
-    """A trainer's method, for each seed's share of `own`. The trainer is made inside compiled
-    code, so that models of one shape share that code."""
-
-    def one(own: Any) -> Any:
-        return getattr(kind(settings, model, scaling), method)(own, *shared)
-
-    if len(jax.tree.leaves(own)[0]) > 1:
-        return jax.vmap(one)(own)
+    """The updates from `first` to `end`, for each seed. The trainer is made inside compiled code,
+    so that models of one shape share that code."""
+    one = partial(kind(settings, model, scaling).train, first=first, end=end)
+    if len(carry.key) > 1:
+        return jax.vmap(one)(carry)
     # Batched products are slower on a CPU.
-    return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], own)))
+    return jax.tree.map(lambda x: x[None], one(jax.tree.map(itemgetter(0), carry)))
 
 
 def learn(
@@ -232,11 +229,12 @@ def learn(
     `policy(agent, model, layers, scaling)`."""
     histories, updates = [History() for _ in seeds], settings.updates(model)
     shared = settings, traceable(model), scaling
-    carry = _call(kind, "start", *shared, np.array(seeds, "uint32"))
+    # Compiled as a whole, the start would take seconds for every new setting.
+    carry = jax.vmap(kind(*shared).start)(np.array(seeds, "uint32"))
     marks = np.unique(np.linspace(0, updates, 4 * _SNAPSHOTS + 1).astype(int)).tolist()
     with show_progress(f"Training {agent}", progress) as show:
         for count, (first, end) in enumerate(pairwise(marks), 1):
-            carry = _call(kind, "train", *shared, carry, first, end)
+            carry = _train(kind, *shared, carry, first, end)
             show(end / updates, f"mean reward {np.asarray(carry.rewards)[:, 0].mean():.4g}")
             if count % 4 == 0 or end == updates:
                 layers = jax.device_get(carry.layers)
