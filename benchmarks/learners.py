@@ -45,13 +45,11 @@ def result(case, agent, seed, **options):
     for entry in [e for e in read_entries(RESULTS) if contest_of(e) == (None, None)] + kept():
         if (
             *(entry[key] for key in ("env", "instance", "agent", "seed")),
-            entry.get("options", {}),
+            entry.get("parameters", {}),
         ) == wanted:
             break
     else:
-        entry = building.compute(model, instance, building.Job(agent, seed), **options) | {
-            "options": options
-        }
+        entry = building.compute(model, instance, building.Job(agent, seed), **options)
         write_entries(KEPT, [*kept(), entry])
         print(case, agent, seed, options, entry["value"], entry["cpu_seconds"], file=sys.stderr)
     return entry | {"gap": gap_percent(entry["value"], board(case)["optimal"])}

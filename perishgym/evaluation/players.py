@@ -45,12 +45,14 @@ class Stateful:
 @dataclass(frozen=True)
 class Player:
     """`begin(count, generator)` starts that many runs. `answer` exists where no memory is
-    declared, and gives actions or, if `stochastic`, their probabilities."""
+    declared, and gives actions or, if `stochastic`, their probabilities. A `slow` one must be
+    stepped through another library's network."""
 
     begin: Callable[[int, np.random.Generator], Act]
     answer: Act | None = None
     stochastic: bool = False
     wants_masks: bool = False
+    slow: bool = False
 
 
 def plain(answer: Act, wants_masks: bool = False) -> Player:

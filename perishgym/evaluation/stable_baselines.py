@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -117,6 +118,6 @@ def predictor(agent: Any, env: Unwrapped, example: Callable[[bool], tuple[Any, A
     wrappers = env.sb3_wrappers or _vec_wrappers(agent)
     remembering = through(wrappers, Player(begin, wants_masks=wants_masks))
     remembering.begin(2, np.random.default_rng(0))(*example(wants_masks))
-    if recurrent:
-        return remembering
-    return through(wrappers, plain(lambda *shown: predict(*shown)[0], wants_masks))
+    forgetting = plain(lambda *shown: predict(*shown)[0], wants_masks)
+    player = remembering if recurrent else through(wrappers, forgetting)
+    return replace(player, slow=player.answer is None)

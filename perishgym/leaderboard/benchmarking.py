@@ -43,12 +43,12 @@ def _takes_seed(make_agent: Callable[..., Any], asked: bool) -> bool:
     return accepts(seed=0) and (asked or not accepts())
 
 
-def _scoring(subject: Subject, made: Any) -> Row:
+def _scoring(subject: Subject) -> Row:
     """Other libraries' wrappers and recurrent networks are slow, so they get fewer runs."""
-    how, policy = scoring(subject.model), made[1] if isinstance(made, tuple) else made
+    how = scoring(subject.model)
     if subject.env.foreign:
         return how | {"runs": None, "precision": None}
-    if hasattr(policy, "predict") and subject.player.answer is None:
+    if subject.player.slow:
         return how | {"runs": 256, "precision": 3 * PRECISION}
     return how
 
@@ -70,7 +70,7 @@ class _Entrant:
             self.trained[seed] = row["env"], given, made, budget.model_use if budget else self.use
         (_, given, made, use), model = self.trained[seed], build(row["env"], row["instance"])
         subject = contests.entered(row["env"], row["instance"], self.view, made)
-        report, frozen = assess(subject, **_scoring(subject, made), seed=0, progress=self.progress)
+        report, frozen = assess(subject, **_scoring(subject), seed=0, progress=self.progress)
         tabled = (
             frozen if listable(model, _LARGEST_TABLE) and frozen and not frozen.stochastic else None
         )
