@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,7 @@ class Settings(experience.Settings):
     entropy: float = setting(None, optional(real(0, 10)))
     clip: float = setting(0.2, real(0, 10, above=True))
     gae_lambda: float = setting(None, optional(real(0, 1)))
+    remembers: ClassVar[bool] = False
 
     def scale_to(self, model: Model) -> None:
         load = experience.load(model)
@@ -68,7 +69,10 @@ class Settings(experience.Settings):
         horizon = max(min(self.steps // 32_768, 100 + 5 * load), 4 * memory)
         self.discount = self.discount or min(model.discount, 1 - 1 / horizon)
         if self.gae_lambda is None:
-            self.gae_lambda = 1 - 1 / (2 + (1.5 if load else model.lead_time))
+            # A critic that cannot tell old stock from fresh misleads, so the rewards count longer.
+            blind = self.hide_ages and not self.remembers
+            lag = 1.5 if load else model.lead_time + blind * 2 * getattr(model, "shelf_life", 0)
+            self.gae_lambda = 1 - 1 / (2 + lag)
 
     def optimiser(self, model: Model) -> Any:
         gradient_steps = self.updates(model) * self.epochs * self.minibatches

@@ -27,6 +27,7 @@ from perishgym.policy import MEMORY, Policy, RecurrentPolicy, Weights, rule
 class Settings(ppo.Settings):
     memory: int = setting(32, whole(1, 4096))
     widths: Sequence[int] = setting((64,), listed(whole(1, 4096), 1, 10))
+    remembers = True
 
     def scale_to(self, model: Model) -> None:
         self.steps = self.steps or 2_000_000

@@ -1,9 +1,11 @@
 """Writes the tables of docs/contests.md and the bounds in docs/leaderboard.md, from the stored
 results. It computes nothing."""
 
+from itertools import product
+
 from sections import write_section
 
-from perishgym.display.tables import Table, gap_text, percent_text, value_text
+from perishgym.display.tables import Table, percent_text, value_text
 from perishgym.evaluation.stored import gap_percent
 from perishgym.leaderboard import SUITES, lookup
 from perishgym.leaderboard.rankings import BEST_HEURISTIC, ranking
@@ -11,32 +13,31 @@ from perishgym.leaderboard.rows import is_heuristic
 from perishgym.leaderboard.suites import BUDGETS
 from perishgym.models.registry import build
 
+USES = {"full": "with the model", "structure": "with all but demand", "none": "model-free"}
+
 
 def named(row):
     return f"{row['env'].removesuffix('-v0')} {row['instance']}"
 
 
 def standings():
-    def mean(agents):
-        first = next(iter(agents), None)
-        return first and gap_text(first["mean_gap_percent"], None)
+    def best(agents):
+        if not agents:
+            return ""
+        mean, middle = (percent_text(agents[0][f"{key}_gap_percent"]) for key in ("mean", "iqm"))
+        name = agents[0]["name"]
+        return f"{mean} ({middle})" + f", {name}" * (name != BEST_HEURISTIC)
 
-    def best(suite, steps):
-        agents = [
-            a for a in ranking(lookup(suite=suite, steps=steps)) if a["name"] != BEST_HEURISTIC
+    rows = []
+    for suite, steps in product([name for name in SUITES if name != "all"], (None, *BUDGETS)):
+        agents = ranking(lookup(suite=suite, steps=steps))
+        rules = [agent for agent in agents if agent["name"] == BEST_HEURISTIC and not steps]
+        learners = [
+            a for a in agents if a["name"] != BEST_HEURISTIC and not is_heuristic(a["name"])
         ]
-        learners = [agent for agent in agents if not is_heuristic(agent["name"])]
-        return f"{mean(learners)}, {learners[0]['name']}" if learners else ""
-
-    def rules(suite):
-        return mean(a for a in ranking(lookup(suite=suite)) if a["name"] == BEST_HEURISTIC)
-
-    rows = [
-        [suite, rules(suite), *(best(suite, steps) for steps in (None, *BUDGETS))]
-        for suite in SUITES
-        if suite != "all"
-    ]
-    return Table(["suite", BEST_HEURISTIC, "no budget", *(f"{n:,} steps" for n in BUDGETS)], rows)
+        by_use = ([a for a in learners if a["model_use"] == use] for use in USES)
+        rows.append([suite, f"{steps:,}" if steps else "any", best(rules), *map(best, by_use)])
+    return Table(["suite", "steps", BEST_HEURISTIC, *USES.values()], rows)
 
 
 def memory():
@@ -44,10 +45,8 @@ def memory():
     for row in lookup(suite="hidden-ages"):
         gaps = {agent["name"]: percent_text(agent["gap_percent"]) for agent in row["agents"]}
         rule = next(gap for name, gap in gaps.items() if is_heuristic(name))
-        rows.append([named(row), rule, gaps.get("ppo", ""), gaps.get("ppo-recurrent", "")])
-    return Table(
-        ["gap without ages", BEST_HEURISTIC, "ppo", "ppo-recurrent"], rows
-    ).without_empty_columns()
+        rows.append([named(row), rule, gaps["ppo"], gaps["ppo-recurrent"]])
+    return Table(["gap without ages", BEST_HEURISTIC, "ppo", "ppo-recurrent"], rows)
 
 
 def ranges():

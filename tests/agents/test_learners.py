@@ -165,6 +165,12 @@ def test_a_policy_for_hidden_ages_or_varying_settings_loads_as_it_was_saved(tmp_
         perishgym.evaluate(env.env, policy)
 
 
+def test_without_ages_or_a_memory_ppo_still_beats_the_best_rule():
+    env = wrappers.HideAges(make("MixedIssuing-v0", instance="m4-l0-cvr1-f0"))
+    policy = perishgym.train(env, "ppo", steps=100_000, model_free=True)
+    assert perishgym.evaluate(env, policy).gap_percent < 20  # the best rule leaves 22%
+
+
 @every_family
 def test_fit_and_solve_finds_the_optimum_from_enough_steps(name, keywords):
     env = make(name, **keywords)
