@@ -282,6 +282,13 @@ class Classifier:
         return best[2], scaling
 
 
+def _first_rule(model: Model, settings: Settings) -> str:
+    if model.continuous_time and settings.preset != "paper":
+        # Base-stock keeps to one line of states. Off it a network guesses, and may never recover.
+        return "generalized-base-stock"
+    return "order-up-to" if model.terminates else "base-stock"
+
+
 def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> Policy:
     paper = _PAPER | _PAPER_NETWORK | _PAPER_METHOD if options.get("preset") == "paper" else {}
     settings = configure(Settings, agent, paper | options)
@@ -290,9 +297,7 @@ def fit(agent: str, model: Model, seed: int, progress: bool, **options: Any) -> 
     history, generator, steps = History(), np.random.default_rng([seed, 3]), 0
     classifier, scores = Classifier(model, settings), []
     kept = deque[Any](maxlen=settings.remembered)
-    current = train(
-        model, "order-up-to" if model.terminates else "base-stock", seed=seed, progress=False
-    )
+    current = train(model, _first_rule(model, settings), seed=seed, progress=False)
     # While a generation still gains much, rough labels show the way as well as careful ones.
     rough = replace(settings, scenarios=max(settings.scenarios // 8, min(settings.scenarios, 8)))
     # Those are the opening. With a fixed number of generations it is the first, with full care.
