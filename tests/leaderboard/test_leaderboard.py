@@ -11,7 +11,6 @@ import pytest
 from helpers import FIXTURES
 
 import perishgym
-from perishgym.agents.catalogue import AGENTS
 from perishgym.evaluation.exact import TOLERANCE, listable
 from perishgym.evaluation.stored import RESULTS, read_entries
 from perishgym.leaderboard import SUITES, building, lookup, verification
@@ -30,7 +29,9 @@ def test_stored_results_are_for_the_present_parameters_and_complete():
         jobs = building.jobs(model, instance)
         wanted |= {(env, instance, *job, model.fingerprint) for job in jobs}
     assert stored <= wanted
-    assert {AGENTS[job[2]].kind for job in wanted - stored} <= {"learner"}
+    for env, instance, agent, *_ in wanted - stored:
+        assert (env, agent) in {("LostSales-v0", "ppo"), ("MixedIssuing-v0", "ppo")}
+        assert all((env, instance) not in SUITES[suite] for suite in SUITES.keys() - {"all"})
     assert all(row["best_known"] is not None for row in lookup())
     assert sum(row["optimal"] is not None for row in lookup()) >= 331
     assert all(
