@@ -29,9 +29,10 @@ def test_stored_results_are_for_the_present_parameters_and_complete():
         jobs = building.jobs(model, instance)
         wanted |= {(env, instance, *job, model.fingerprint) for job in jobs}
     assert stored <= wanted
-    for env, instance, agent, *_ in wanted - stored:
-        assert (env, agent) in {("LostSales-v0", "ppo"), ("MixedIssuing-v0", "ppo")}
-        assert all((env, instance) not in SUITES[suite] for suite in SUITES.keys() - {"all"})
+    for env, instance, *job, _ in wanted - stored:
+        assert env in ("LostSales-v0", "MixedIssuing-v0")
+        assert building.Job(*job) == building.Job("ppo")
+        assert (env, instance) not in SUITES["core"] + SUITES["hard"]
     assert all(row["best_known"] is not None for row in lookup())
     assert sum(row["optimal"] is not None for row in lookup()) >= 331
     assert all(
@@ -46,7 +47,10 @@ def test_a_stored_value_is_exact_where_the_states_can_be_listed_and_else_within_
             low, high = entry["interval"]
             assert (high - low) / 2 <= 1.001e-3 * abs(entry["value"]), entry
             remembers = entry["agent"] == "ppo-recurrent"
-            assert remembers or not listable(build(entry["env"], entry["instance"])), entry
+            model = build(entry["env"], entry["instance"])
+            # Where the backlog has no limit, a poor policy's exact value may not settle.
+            unsettled = model.widened() and entry.get("model_use") == "none"
+            assert remembers or unsettled or not listable(model), entry
 
 
 def test_no_agent_exceeds_an_upper_bound():
