@@ -65,12 +65,9 @@ def _load(received: Array, waiting: Array) -> float:
 
 def _life_cycle(model: Any, demand: Array) -> dict[str, Any]:
     """The forecast and the noise around it, by the method of moments."""
-
-    def scale(forecast: Array) -> Array:
-        return forecast if model.noise == "proportional" else forecast.max() + 0 * forecast
-
     # Rounding adds 1/12 to the variance. Unmet demand is not reported before the lead time.
     means, variances = demand.mean(1), np.maximum(demand.var(1) - 1 / 12, 0)
+    scale = model.noise_scale
     usable = (means > means.max() / 2) & (np.arange(len(means)) >= model.lead_time)
     level = (variances[usable].sum() / max((scale(means)[usable] ** 2).sum(), 1e-12)) ** 0.5
     # Demand is cut at zero, so its mean lies above a low forecast.

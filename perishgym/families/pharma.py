@@ -128,8 +128,7 @@ class Pharma(ShelfModel):
     def prepare(self) -> None:
         self.periods, self.max_order = len(self.forecast), self.max_batches
         self.means = np.array(self.forecast)
-        scale = self.means if self.noise == "proportional" else self.means.max()
-        self.deviations = np.broadcast_to(self.noise_level * scale, self.periods).copy()
+        self.deviations = self.noise_level * self.noise_scale(self.means)
         if not self.whole_units:
             return
         if self.max_cohort > _MOST_WHOLE_UNITS:
@@ -143,6 +142,9 @@ class Pharma(ShelfModel):
             sent, kept = np.ogrid[: self.max_cohort + 1, : self.max_cohort + 1]
             above = (sent - kept - 0.5) / np.maximum(sent * self.max_yield_loss, 1e-12)
             self.chances["yield"] = -np.diff(np.clip(above, 0, 1), prepend=1.0)
+
+    def noise_scale(self, forecast: Array) -> Array:
+        return forecast if self.noise == "proportional" else np.full_like(forecast, forecast.max())
 
     def listing(self) -> Listing:
         if not self.whole_units:
