@@ -61,7 +61,7 @@ def until_range_suffices(
             return value, result
     raise ConvergenceError(
         "The value keeps changing as the range of states widens, so the backlog or the stock "
-        "seems to grow without bound."
+        "seems to grow without bound in the long run, however slowly."
     )
 
 

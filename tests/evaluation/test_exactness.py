@@ -285,3 +285,13 @@ def test_simulating_new_jax_functions_leaves_memory_flat(calls):
 
     before = usage(3)
     assert (usage(calls) - before < (50, 20)).all()
+
+
+def test_a_policy_that_never_makes_up_for_a_cut_order_has_only_a_simulated_value():
+    # The position stays at 1, so the cost is the mean of |1 − Poisson(2)|, until a full pipeline.
+    env, one_for_one = make("RandomLeadTime-v0"), lambda o: np.ones(len(o), int)
+    with pytest.raises(perishgym.ConvergenceError, match="without bound"):
+        perishgym.evaluate(env, one_for_one, method="exact")
+    report = perishgym.evaluate(env, one_for_one)
+    assert report.method == "simulated"
+    assert report.interval[0] < -(1 + 2 * np.exp(-2)) < report.interval[1]
