@@ -27,15 +27,18 @@ from perishgym.policy import Policy, Weights
 _FEWEST_UPDATES = 150  # by default, however few the steps
 
 
+def _rarity(model: Model) -> int:
+    """Above 1 where all cost is waste and shortage, and a long life makes both rare."""
+    if getattr(model, "holding_cost", None) != 0 or model.continuous_time:
+        return 1
+    return min(max(2 * getattr(model, "shelf_life", 0) + model.lead_time - 8, 1), 4)
+
+
 def _default_steps(model: Model) -> int:
     """4 million, or more where an order takes more steps to judge."""
     if load := experience.load(model):  # a step is a single demand, so one order matters little
         return int(250_000 * (20 + load))
-    steps = 50_000 * max(80, model.periods)
-    if getattr(model, "holding_cost", None) == 0:
-        # All cost is waste and shortage, and a long life makes both rare.
-        steps *= min(max(2 * getattr(model, "shelf_life", 0) + model.lead_time - 8, 1), 4)
-    return steps
+    return 50_000 * max(80, model.periods) * _rarity(model)
 
 
 @dataclass(kw_only=True, unsafe_hash=True)
@@ -73,6 +76,8 @@ class Settings(experience.Settings):
             blind = self.hide_ages and not self.remembers
             lag = 1.5 if load else model.lead_time + blind * 2 * getattr(model, "shelf_life", 0)
             self.gae_lambda = 1 - 1 / (2 + lag)
+            if _rarity(model) > 1 and not self.hide_ages:  # rare costs are noisier than the critic
+                self.gae_lambda **= 2
 
     def optimiser(self, model: Model) -> Any:
         gradient_steps = self.updates(model) * self.epochs * self.minibatches

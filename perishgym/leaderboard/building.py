@@ -98,7 +98,7 @@ def _long_run(model: Model, job: Job) -> dict[str, Any]:
     """Under uniform lead times there is no optimum, and PPO's is the best known policy."""
     if not (job.agent == "ppo" and isinstance(model, RandomLeadTime) and not model.whole_units):
         return {}
-    return {"steps": int(5_000_000 * model.load), "num_envs": 1024, "entropy": 0.04}
+    return {"steps": 100_000_000, "num_envs": 1024, "entropy": 0.04}
 
 
 def _trained(family: str, instance: str, job: Job, **options: Any) -> tuple[Any, Entry]:

@@ -263,6 +263,19 @@ def test_dcl_comes_close_to_the_optimum():
     assert perishgym.evaluate("LostSales-v0", policy).gap_percent < 0.5
 
 
+@pytest.mark.parametrize(
+    ("name", "instance", "agent", "seed", "most"),
+    [
+        large("RandomLeadTime-v0", "exponential-r10-h1-b9", "dcl", 3, 0.1),
+        large("MixedIssuing-v0", "m3-l2-cvr2-f0", "dcl", 412, 0.1),
+        large("MixedIssuing-v0", "m5-l2-cvr1-f1", "ppo", 1, 0.5),
+    ],
+)
+def test_the_defaults_hold_up_where_learning_is_hardest(name, instance, agent, seed, most):
+    env = make(name, instance=instance)
+    assert perishgym.evaluate(env, perishgym.train(env, agent, seed=seed)).gap_percent < most
+
+
 def test_the_non_perishable_value_is_that_of_a_life_too_long_to_matter():
     steady = {"demand": [0, 0.5, 0.5], "max_order": 4, "max_position": 4}
     lasting = perishgym.solve(make("Platelet-v0", life_probabilities=[0, 0, 0, 0, 1], **steady))

@@ -28,11 +28,7 @@ def test_stored_results_are_for_the_present_parameters_and_complete():
         model = build(env, instance)
         jobs = building.jobs(model, instance)
         wanted |= {(env, instance, *job, model.fingerprint) for job in jobs}
-    assert stored <= wanted
-    for env, instance, *job, _ in wanted - stored:
-        assert env in ("LostSales-v0", "MixedIssuing-v0")
-        assert building.Job(*job) == building.Job("ppo")
-        assert (env, instance) not in SUITES["core"] + SUITES["hard"]
+    assert stored == wanted
     assert all(row["best_known"] is not None for row in lookup())
     assert sum(row["optimal"] is not None for row in lookup()) >= 331
     assert all(
@@ -48,7 +44,7 @@ def test_a_stored_value_is_exact_where_the_states_can_be_listed_and_else_within_
             assert (high - low) / 2 <= 1.001e-3 * abs(entry["value"]), entry
             remembers = entry["agent"] == "ppo-recurrent"
             model = build(entry["env"], entry["instance"])
-            # Where the backlog has no limit, a poor policy's exact value may not settle.
+            # Where the backlog has no limit, a poor policy may never recover from a rare event.
             unsettled = model.widened() and entry.get("model_use") == "none"
             assert remembers or unsettled or not listable(model), entry
 
