@@ -71,7 +71,7 @@ def test_rules_by_hand(name, keywords, agent, parameters, state, order):
 
 @pytest.mark.parametrize(
     ("name", "keywords"),
-    [case if i in (0, 2, 6, 8) else large(*case) for i, case in enumerate(CASES)],
+    [case if i in (0, 2, 6, 7) else large(*case) for i, case in enumerate(CASES)],
 )
 def test_every_heuristic_runs_and_none_beats_the_optimum(name, keywords):
     env = make(name, **keywords)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CASES, every_family, large, make, optional_rows
+from helpers import CASES, every_family, large, make, optional_rows, unoptimised
 
 import perishgym
 from perishgym import wrappers
@@ -58,7 +58,7 @@ def test_ppo_orders_for_a_day_beyond_its_time_limit():
     assert perishgym.train(env, "ppo", steps=400_000, episode_steps=2)([2]) == 2
 
 
-@pytest.mark.parametrize("law", ["exponential", "uniform"])
+@pytest.mark.parametrize("law", ["exponential", large("uniform")])
 def test_ppo_does_not_drift_into_endless_stock_or_backorders(law):
     env = make("RandomLeadTime-v0", lead_time_law=law)
     policy = perishgym.train(env, "ppo", steps=800_000)
@@ -80,8 +80,8 @@ def test_ppo_beats_base_stock_with_several_seeds_in_one_call():
 
 @pytest.mark.parametrize(
     ("name", "keywords", "agent"),
-    [  # each case trains one of the two here, and the other in `make reproduce`
-        (*case, agent) if (i + j) % 2 else large(*case, agent)
+    [  # a third run here, and the rest in `make reproduce`
+        (*case, agent) if i % 3 == j else large(*case, agent)
         for i, case in enumerate(CASES)
         for j, agent in enumerate(["ppo", "dcl"])
     ],
@@ -124,6 +124,7 @@ def test_a_model_free_learner_keeps_to_its_steps_and_beats_base_stock(agent, mon
     assert perishgym.evaluate(env, policy).gap_percent < 2.12
 
 
+@unoptimised
 def test_a_teacher_adds_its_potential_less_the_last_one():
     model, seen = build("LeadTime-v0"), []
     for teacher in (None, "constant"):
@@ -155,6 +156,7 @@ def test_a_memory_finds_the_ages_that_the_observation_hides(tmp_path):
         policy([0])
 
 
+@unoptimised
 def test_a_policy_for_hidden_ages_or_varying_settings_loads_as_it_was_saved(tmp_path):
     env = wrappers.HideAges(make("LeadTime-v0", instance="varying"))
     policy = perishgym.train(env, "ppo", **TINY["ppo"])
@@ -306,7 +308,7 @@ def test_the_bound_lies_above_the_optimum_and_its_greedy_policy_near_it():
     assert perishgym.evaluate(env, perishgym.train(env, "bound-greedy", paths=10)).gap_percent < 2
 
 
-@pytest.mark.parametrize("rows", [slice(0, None, 12), large(slice(None))])
+@pytest.mark.parametrize("rows", [slice(12, 13), large(slice(None))])
 def test_the_bound_agrees_with_the_authors(rows):
     for row in optional_rows("platelet_m3_authors.csv")[rows]:
         keywords = {key: float(row[key]) for key in ("fixed_cost", "waste_cost")}

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import make, make_vec
+from helpers import make, make_vec, unoptimised
 from scipy import stats
 
 import perishgym
@@ -144,6 +144,7 @@ def test_a_policy_that_is_random_only_after_the_start_is_simulated():
 
 
 @pytest.mark.parametrize("agent", ["base-stock", "ppo", "dcl", "adp"])
+@unoptimised
 def test_training_and_evaluation_survive_float64(agent):
     options = {"ppo": {"steps": 10_000}, "adp": {"iterations": 1}}
     options["dcl"] = {"generations": 1, "samples": 64, "scenarios": 4}

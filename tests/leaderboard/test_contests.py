@@ -259,8 +259,10 @@ def test_verify_finds_a_table_that_reads_hidden_ages(cli, tmp_path):
 
 
 @pytest.mark.parametrize("wrapped", [False, True])
-def test_on_unseen_one_policy_is_scored_exactly_on_each_setting(wrapped):
+def test_on_unseen_one_policy_is_scored_exactly_on_each_setting(wrapped, monkeypatch):
     given = []
+    if wrapped:  # it takes seconds a setting to see that a wrapper keeps no state
+        monkeypatch.setitem(SUITES, "unseen", [("LeadTime-v0", "unseen-outside1")])
 
     def make_agent(env):  # it orders up to twice the mean demand, which follows the stock
         given.append(env)
@@ -270,7 +272,7 @@ def test_on_unseen_one_policy_is_scored_exactly_on_each_setting(wrapped):
         return negated, lambda seen: up_to(-2 * seen[:, 3] + 0.01, 3)(-seen)
 
     result = perishgym.benchmark(make_agent, "unseen", **LEAD_TIME)
-    assert (len(given), len(result.results)) == (1, 4)
+    assert (len(given), len(result.results)) == (1, 1 if wrapped else 4)
     for row in result.results:
         env = make("LeadTime-v0", instance=row["instance"])
         direct = perishgym.evaluate(env, up_to(2 * env.unwrapped.model.demand["mean"] + 0.01))

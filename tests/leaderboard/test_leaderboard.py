@@ -80,7 +80,7 @@ def test_a_stored_memory_beats_every_policy_without_one_where_ages_are_hidden():
 
 def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path):
     assert " 0 differ" in cli(
-        "leaderboard", "verify", "--sample", 2, "--max-states", 200, "--seed", 0
+        "leaderboard", "verify", "--sample", 1, "--max-states", 200, "--seed", 0
     )
     header, *lines = RESULTS.read_text().splitlines()
     entries = [

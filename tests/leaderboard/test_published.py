@@ -17,10 +17,10 @@ from perishgym.models.registry import build
 QUICK = {"m2-exp1", "m2-exp4", "m3-exp1", "m3-exp2", "m3-exp6"}
 
 
-def farrington_cases():
+def farrington_cases(quick_instances=QUICK):
     for name, (file, heuristic) in published.FARRINGTON_TABLES.items():
         for row in published.read(file):
-            quick = row["instance"] in QUICK and int(row["states"]) < 20_000
+            quick = row["instance"] in quick_instances and int(row["states"]) < 20_000
             marks = () if quick else pytest.mark.reproduce
             yield pytest.param(name, heuristic, row, id=f"{name}-{row['instance']}", marks=marks)
 
@@ -59,20 +59,29 @@ def test_farringtons_optimal_policies(name, heuristic, row):
     assert_matches(perishgym.simulate(env, perishgym.solve(env)), row, "optimal")
 
 
-@pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases()))
-def test_farringtons_heuristics(name, heuristic, row):
+def his_heuristic(name, heuristic, row):
     # This row's figures are those of orders not cut to the instance's limits; see docs/papers.md.
     uncut = (
         {"max_order": (21, 9)} if (name, row["instance"]) == ("Substitution-v0", "m3-exp4") else {}
     )
     env = make(name, instance=row["instance"], **uncut)
-    their_policy = perishgym.train(env, heuristic, **published_parameters(row))
-    assert_matches(perishgym.simulate(env, their_policy), row, "heuristic")
-    # Tuned for the protocol, or by default for the value, a rule matches his on that measure.
-    for window in ({"warmup": 100}, {"warmup": 0}):
-        policies = perishgym.train(env, heuristic, **window), their_policy
-        ours, his = (perishgym.simulate(env, p, periods=700, **window).returns for p in policies)
-        assert (ours - his).mean() >= -3 * (ours - his).std() / 100
+    return env, perishgym.train(env, heuristic, **published_parameters(row))
+
+
+@pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases()))
+def test_farringtons_heuristics(name, heuristic, row):
+    assert_matches(perishgym.simulate(*his_heuristic(name, heuristic, row)), row, "heuristic")
+
+
+@pytest.mark.parametrize("warmup", [0, large(100)])
+@pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases(QUICK - {"m3-exp1"})))
+def test_a_rule_tuned_for_the_value_or_the_protocol_matches_his(name, heuristic, row, warmup):
+    env, his_policy = his_heuristic(name, heuristic, row)
+    ours, his = (
+        perishgym.simulate(env, policy, periods=700, warmup=warmup).returns
+        for policy in (perishgym.train(env, heuristic, warmup=warmup), his_policy)
+    )
+    assert (ours - his).mean() >= -3 * (ours - his).std() / 100
 
 
 def assert_meets_log(row, optimal, base_stock):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES, ROOT, make
+from helpers import FIXTURES, ROOT, large, make
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -80,7 +80,7 @@ def test_given_the_true_demand_the_rule_is_near_the_optimum(terms, within):
 
 
 @pytest.mark.parametrize("options", [{}, {"fixed_cost": 30, "shelf_life": 4, "lead_time": 0}])
-@pytest.mark.parametrize("first_changed", [301, 315, 380])
+@pytest.mark.parametrize("first_changed", [301, large(315), 380])
 def test_no_order_depends_on_its_own_day_or_a_later_one(tmp_path, options, first_changed):
     units, reading = poisson(20), {"known": ["warmth"], "sold_out": "gone"}
     columns = {"warmth": poisson(9)[::-1], "gone": units > 27}

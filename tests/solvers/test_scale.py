@@ -11,7 +11,7 @@ import time
 
 import numpy as np
 import pytest
-from helpers import SMALL, make
+from helpers import SMALL, large, make
 
 import perishgym
 from perishgym.solvers import checkpoints
@@ -41,10 +41,10 @@ def assert_same(solution, other):
     )
 
 
-def test_four_devices_give_the_same_solutions_and_simulations(tmp_path):
-    cases = SMALL | {
-        "LeadTime-v0": {"instance": "m3-exp2"}
-    }  # 1,331 states, which 4 does not divide
+@pytest.mark.parametrize("names", [["Platelet-v0", "Substitution-v0"], large(list(SMALL))])
+def test_four_devices_give_the_same_solutions_and_simulations(names, tmp_path):
+    # This LeadTime has 1,331 states, which 4 does not divide.
+    cases = {name: SMALL[name] for name in names} | {"LeadTime-v0": {"instance": "m3-exp2"}}
     code = f"""
 import contextlib, gymnasium, jax, json, perishgym
 assert jax.device_count() == 4
@@ -69,6 +69,7 @@ print(json.dumps([runs.mean, learnt.weights["Dense_2/bias"].tolist()]))
     assert bias == pytest.approx(learnt.weights["Dense_2/bias"], rel=0.02, abs=1e-5)
 
 
+@pytest.mark.reproduce
 def test_memory_per_device_falls_as_devices_are_added():
     code = """
 from perishgym.models.registry import build
@@ -81,7 +82,7 @@ print([Bellman(build(*model)).bytes_per_device() for model in models])
 
 
 @pytest.mark.usefixtures("all_cores")
-@pytest.mark.parametrize("slurm", [False, True])
+@pytest.mark.parametrize("slurm", [False, large(True)])
 def test_two_processes_give_the_same_solution(tmp_path, slurm):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -105,7 +106,7 @@ def test_two_processes_give_the_same_solution(tmp_path, slurm):
     assert_same(perishgym.load(tmp_path / "s.npz"), alone)
 
 
-@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("how", [large(signal.SIGKILL), signal.SIGINT])
 def test_a_killed_solve_resumes_to_the_same_answer(tmp_path, how):
     words = ["LostSales-v0", "--instance", "poisson-p4-l6", "--checkpoint", tmp_path]
     process = subprocess.Popen([*SOLVE, *words], stdout=subprocess.PIPE, stderr=subprocess.PIPE)
