@@ -123,6 +123,15 @@ def test_policies_of_format_1_keep_their_value(file):
     )
 
 
+def test_a_recurrent_policy_of_format_1_keeps_its_orders():
+    policy = perishgym.load(FIXTURES / "v1-ppo-recurrent.npz")  # for hidden ages and varying costs
+    memory, orders = policy.initial(1), []
+    for stock in (0, 9, 4, 4, 12, 2, 2, 6):
+        memory, order = policy.step(memory, [[stock, 4, 9, 6, 1]])
+        orders += order.tolist()
+    assert orders == [5, 0, 3, 3, 0, 3, 3, 3]
+
+
 def test_the_other_files_of_format_1_still_open(cli, tmp_path):
     assert load_env(FIXTURES / "v1-model.toml").unwrapped.model.weekday_demand[5]["mean"] > 10
     shutil.copytree(FIXTURES / "v1-checkpoint", tmp_path / "c")

@@ -1,5 +1,6 @@
 import copy
 import json
+import shutil
 
 import gymnasium
 import numpy as np
@@ -186,6 +187,13 @@ def test_a_suite_goes_on_where_it_was_stopped(tmp_path):
 def test_a_saved_result_of_each_version_opens_and_holds(cli, fixture):
     assert " 0 differ" in cli("leaderboard", "verify", FIXTURES / fixture)
     assert read_result(FIXTURES / fixture).seeds == int(fixture[1])
+
+
+def test_an_unfinished_result_of_format_2_is_resumed(tmp_path):
+    shutil.copy(FIXTURES / "v2-result.json.unfinished", tmp_path / "r.json.unfinished")
+    how = {"name": "mine", "steps": 10, "seeds": 2, "out": tmp_path / "r.json"} | LEAD_TIME
+    kept, new = perishgym.benchmark(lambda env: up_to(3), **how).results
+    assert (kept["value"], new["instance"]) == (-1802.3823, "m3-exp6")
 
 
 def test_every_heuristic_is_five_percent_off_on_hard():
