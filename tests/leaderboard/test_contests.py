@@ -5,7 +5,7 @@ import shutil
 import gymnasium
 import numpy as np
 import pytest
-from helpers import FIXTURES, SMALL, make, make_vec
+from helpers import FIXTURES, SMALL, large, make, make_vec
 from scipy.stats import trim_mean
 
 import perishgym
@@ -266,10 +266,10 @@ def test_verify_finds_a_table_that_reads_hidden_ages(cli, tmp_path):
     assert "depends on the ages" in cli("leaderboard", "verify", "r.json", status=1)
 
 
-@pytest.mark.parametrize("wrapped", [False, True])
-def test_on_unseen_one_policy_is_scored_exactly_on_each_setting(wrapped, monkeypatch):
+@pytest.mark.parametrize(("wrapped", "settings"), [(False, 4), (True, 1), large(True, 4)])
+def test_on_unseen_one_policy_is_scored_exactly_on_each_setting(wrapped, settings, monkeypatch):
     given = []
-    if wrapped:  # it takes seconds a setting to see that a wrapper keeps no state
+    if settings == 1:  # it takes seconds a setting to see that a wrapper keeps no state
         monkeypatch.setitem(SUITES, "unseen", [("LeadTime-v0", "unseen-outside1")])
 
     def make_agent(env):  # it orders up to twice the mean demand, which follows the stock
@@ -280,7 +280,7 @@ def test_on_unseen_one_policy_is_scored_exactly_on_each_setting(wrapped, monkeyp
         return negated, lambda seen: up_to(-2 * seen[:, 3] + 0.01, 3)(-seen)
 
     result = perishgym.benchmark(make_agent, "unseen", **LEAD_TIME)
-    assert (len(given), len(result.results)) == (1, 1 if wrapped else 4)
+    assert (len(given), len(result.results)) == (1, settings)
     for row in result.results:
         env = make("LeadTime-v0", instance=row["instance"])
         direct = perishgym.evaluate(env, up_to(2 * env.unwrapped.model.demand["mean"] + 0.01))

@@ -8,7 +8,7 @@ import subprocess
 from urllib.parse import unquote
 
 import pytest
-from helpers import FIXTURES
+from helpers import FIXTURES, large
 
 import perishgym
 from perishgym.evaluation.exact import TOLERANCE, listable
@@ -78,9 +78,10 @@ def test_a_stored_memory_beats_every_policy_without_one_where_ages_are_hidden():
         assert first["interval"][0] > second["value"]
 
 
-def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path):
+@pytest.mark.parametrize("sample", [1, large(2)])
+def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path, sample):
     assert " 0 differ" in cli(
-        "leaderboard", "verify", "--sample", 1, "--max-states", 200, "--seed", 0
+        "leaderboard", "verify", "--sample", sample, "--max-states", 200, "--seed", 0
     )
     header, *lines = RESULTS.read_text().splitlines()
     entries = [
