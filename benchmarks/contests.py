@@ -1,5 +1,5 @@
-"""Writes the tables of docs/contests.md and the bounds in docs/leaderboard.md, from the stored
-results. It computes nothing."""
+"""Writes the tables of the contests and of the bounds in docs/reference, from the stored results.
+It computes nothing."""
 
 from itertools import product
 
@@ -78,5 +78,5 @@ def bounds():
 
 if __name__ == "__main__":
     for section in (standings, memory, ranges):
-        write_section("contests.md", section.__name__, section().markdown())
-    write_section("leaderboard.md", "bounds", bounds().markdown())
+        write_section("reference/contests.md", section.__name__, section().markdown())
+    write_section("reference/leaderboard.md", "bounds", bounds().markdown())

@@ -1,4 +1,4 @@
-"""Sums up the stored learners, trains a few more, and writes the tables of docs/agents.md.
+"""Sums up the stored learners, trains a few more, and writes the tables of the agents' pages.
 
 Results are kept in learners.jsonl, so a run resumes; delete the file to measure again. Runs that
 the leaderboard holds are taken from there. Name some sections to run only those.
@@ -163,4 +163,4 @@ if __name__ == "__main__":
     for name, section in chosen.items():
         table = section()
         print(table.text(), end="\n\n", flush=True)
-        write_section("agents.md", name, table.markdown())
+        write_section("reference/agents.md", name, table.markdown())

@@ -1,4 +1,4 @@
-"""Writes the tables of docs/papers.md from the stored results. It computes nothing."""
+"""Writes the tables of docs/reference/papers.md from the stored results. It computes nothing."""
 
 import re
 
@@ -107,5 +107,5 @@ def new_optima():
 
 if __name__ == "__main__":
     for section in (farrington, zipkin, random_lead_time, unsolved, ortega):
-        write_section("papers.md", section.__name__, section().markdown())
-    write_section("papers.md", "new_optima", new_optima())
+        write_section("reference/papers.md", section.__name__, section().markdown())
+    write_section("reference/papers.md", "new_optima", new_optima())

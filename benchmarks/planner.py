@@ -1,4 +1,4 @@
-"""Plans real sales histories, and writes the table of docs/planning.md.
+"""Plans real sales histories, and writes the table of docs/how-to/planning.md.
 
 Give it a folder with `yaz_daily_demand.csv` and `bakery_daily_demand.csv`, each with a `date`
 column and one column for each product.
@@ -38,4 +38,4 @@ if __name__ == "__main__":
         rows.append([name, *(f"{geometric_mean(each):.2f} ({max(each):.2f})" for each in ratios)])
     table = Table(["sales", *(f"shelf life {terms[0]}" for terms in TERMS)], rows)
     print(table.text())
-    write_section("planning.md", "real", table.markdown())
+    write_section("how-to/planning.md", "real", table.markdown())

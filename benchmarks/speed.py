@@ -1,4 +1,4 @@
-"""Measures speed beside the peers, and writes the tables of docs/speed.md and docs/scaling.md.
+"""Measures speed beside the peers, and writes the tables of the pages on speed and on scaling.
 
 Name some sections to run only those; the long `positions` runs only when named.
 Keep the machine otherwise idle.
@@ -219,8 +219,10 @@ def positions():
     return Table(["max_position", "states", "m8-exp1", "m8-exp2", "seconds", "peak GB"], rows)
 
 
-SECTIONS = dict.fromkeys((mdpax, peers, large, rollouts, growth, commands, positions), "speed.md")
-SECTIONS[devices] = "scaling.md"
+SECTIONS = dict.fromkeys(
+    (mdpax, peers, large, rollouts, growth, commands, positions), "reference/speed.md"
+)
+SECTIONS[devices] = "how-to/scaling.md"
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

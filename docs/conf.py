@@ -31,7 +31,7 @@ def _link_families(app, name, source):
     """In the repository a family's page is its source file. Here it is made from that."""
     up = "../" * (len(Path(name).parts) - 1)
     source[0] = re.sub(
-        r"\(\.\./perishgym/(families/\w+)\.py\)", rf"({up}generated/\1.md)", source[0]
+        r"\((?:\.\./)+perishgym/(families/\w+)\.py\)", rf"({up}generated/\1.md)", source[0]
     )
 
 

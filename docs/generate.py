@@ -40,7 +40,7 @@ def family_page(family):
     policy = perishgym.train(model, "base-stock", progress=False, **rule["parameters"])
     figure = plots.run_figure(model, f"Base-stock in {row['instance']}", policy, None, 0)
     picture = f"![One run of the tuned base-stock rule]({family.name}.png)"
-    shared = "[Environments](../../environments.md) has what all families share."
+    shared = "[Environments](../../reference/environments.md) has what all families share."
     return f"# {family.name}\n\n{summary}\n{picture}\n\n{shared}\n\n## {sections}\n", figure
 
 

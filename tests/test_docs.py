@@ -16,7 +16,8 @@ from helpers import ROOT, large
 from perishgym.leaderboard import SUITES
 from perishgym.models.registry import build
 
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+WRITTEN = (page for page in ROOT.glob("docs/**/*.md") if "generated" not in page.parts)
+PAGES = sorted([*ROOT.glob("*.md"), *WRITTEN])
 BLOCK = re.compile(r"(?:<!-- (slow|not run)[^>]*-->\n)?```(python|sh)\n(.*?)```", re.S)
 
 

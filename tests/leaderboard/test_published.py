@@ -60,7 +60,7 @@ def test_farringtons_optimal_policies(name, heuristic, row):
 
 
 def his_heuristic(name, heuristic, row):
-    # This row's figures are those of orders not cut to the instance's limits; see docs/papers.md.
+    # This row's figures are those of orders not cut to the instance's limits; see papers.md.
     uncut = (
         {"max_order": (21, 9)} if (name, row["instance"]) == ("Substitution-v0", "m3-exp4") else {}
     )
@@ -124,7 +124,7 @@ def test_the_stored_results_meet_the_mixed_issuing_log():
             assert -base["value"] == pytest.approx(float(row["base_stock_cost"]), rel=0.015), row
 
 
-ZIPKIN_DIFFERS = {  # in the last digit; see docs/papers.md
+ZIPKIN_DIFFERS = {  # in the last digit; see docs/reference/papers.md
     ("poisson-p4-l3", "base-stock"): -4.9750,
     ("geometric-p19-l2", "myopic"): -21.2948,
     ("geometric-p39-l1", "base-stock"): -24.0066,
