@@ -10,9 +10,9 @@ from perishgym.envs.single import InventoryEnv
 from perishgym.evaluation import simulation
 from perishgym.evaluation.actors import Actor
 from perishgym.evaluation.exact import exact_value, listable
-from perishgym.evaluation.optima import optimal_value
+from perishgym.evaluation.reference.optima import optimal_value
+from perishgym.evaluation.reference.stored import gap_percent
 from perishgym.evaluation.report import simulated_value
-from perishgym.evaluation.stored import gap_percent
 from perishgym.evaluation.subjects import subject_of
 from perishgym.models.base import Model
 from perishgym.policy import Policy, RecurrentPolicy

@@ -12,7 +12,7 @@ from perishgym.agents.myopic import myopic
 from perishgym.envs.interface import to_orders
 from perishgym.envs.unwrapping import Unwrapped, unwrap
 from perishgym.errors import InputError, check_keywords
-from perishgym.evaluation.optima import remember_optimum
+from perishgym.evaluation.reference.optima import remember_optimum
 from perishgym.models import ages, fields
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model

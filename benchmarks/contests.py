@@ -6,7 +6,7 @@ from itertools import product
 from sections import write_section
 
 from perishgym.display.tables import Table, percent_text, value_text
-from perishgym.evaluation.stored import gap_percent
+from perishgym.evaluation.reference.stored import gap_percent
 from perishgym.leaderboard import SUITES, lookup
 from perishgym.leaderboard.rankings import BEST_HEURISTIC, ranking
 from perishgym.leaderboard.rows import is_heuristic

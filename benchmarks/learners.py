@@ -15,7 +15,7 @@ from sections import ROOT, write_section
 
 from perishgym.agents.catalogue import AGENTS
 from perishgym.display.tables import Table, percent_text
-from perishgym.evaluation.stored import RESULTS, contest_of, gap_percent, read_entries
+from perishgym.evaluation.reference.stored import RESULTS, contest_of, gap_percent, read_entries
 from perishgym.leaderboard import SUITES, building, lookup
 from perishgym.leaderboard.entries import write_entries
 from perishgym.leaderboard.rows import is_heuristic

@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from perishgym.cli.shared import SUITE_NAMES, Instance, Json, Steps, app, show
 from perishgym.errors import InputError, check_name
-from perishgym.evaluation.stored import RESULTS, read_entries
+from perishgym.evaluation.reference.stored import RESULTS, read_entries
 from perishgym.system.storage import check_writable, write_text
 
 Family = Annotated[str | None, Argument(metavar="[ENV]", help="Only this family.")]

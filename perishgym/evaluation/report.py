@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from perishgym.errors import ConvergenceError, NotSolvableError
-from perishgym.evaluation import simulation, stored
+from perishgym.evaluation import simulation
 from perishgym.evaluation.actors import Actor
 from perishgym.evaluation.checking import refuse_irregular
 from perishgym.evaluation.exact import MOST_STATES
-from perishgym.evaluation.optima import optimal_value
+from perishgym.evaluation.reference import stored
+from perishgym.evaluation.reference.optima import optimal_value
+from perishgym.evaluation.reference.stored import gap_percent
 from perishgym.evaluation.simulation import RUNS_PER_DEVICE, Simulation
-from perishgym.evaluation.stored import gap_percent
 from perishgym.evaluation.subjects import RUNS, Subject, subject_of
 from perishgym.models import fields
 from perishgym.models.base import Model

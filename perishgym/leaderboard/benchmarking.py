@@ -16,8 +16,8 @@ from perishgym.display.tables import MODEL_USES
 from perishgym.envs.budget import STEPS
 from perishgym.errors import InputError
 from perishgym.evaluation.exact import listable
+from perishgym.evaluation.reference.stored import RESULTS_VERSION
 from perishgym.evaluation.report import assess
-from perishgym.evaluation.stored import RESULTS_VERSION
 from perishgym.evaluation.subjects import Subject
 from perishgym.leaderboard import contests, submissions
 from perishgym.leaderboard.entries import PRECISION, release_compiled_code, reported, scoring

@@ -13,11 +13,11 @@ from filelock import FileLock
 from perishgym.agents.catalogue import AGENTS, heuristics_for
 from perishgym.agents.training import model_use, train
 from perishgym.evaluation import simulate
-from perishgym.evaluation.bounding import tightest_bound
 from perishgym.evaluation.exact import listable
-from perishgym.evaluation.optima import remember_optimum
+from perishgym.evaluation.reference.bounding import tightest_bound
+from perishgym.evaluation.reference.optima import remember_optimum
+from perishgym.evaluation.reference.stored import Entry, contest_of, read_entries
 from perishgym.evaluation.report import assess
-from perishgym.evaluation.stored import Entry, contest_of, read_entries
 from perishgym.families.lost_sales import LostSales
 from perishgym.families.platelet import Platelet
 from perishgym.families.random_lead_time import RandomLeadTime

@@ -9,8 +9,8 @@ from perishgym.agents.training import train, trainable_model
 from perishgym.errors import NotSolvableError
 from perishgym.evaluation import evaluate
 from perishgym.evaluation.exact import listable
-from perishgym.evaluation.optima import optimal_value
-from perishgym.evaluation.stored import gap_percent
+from perishgym.evaluation.reference.optima import optimal_value
+from perishgym.evaluation.reference.stored import gap_percent
 from perishgym.solvers.memory import check_fits
 
 

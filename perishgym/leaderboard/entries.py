@@ -13,7 +13,7 @@ import numpy as np
 import perishgym
 from perishgym.evaluation import Report, Simulation, evaluate
 from perishgym.evaluation.exact import listable
-from perishgym.evaluation.stored import RESULTS_VERSION, Entry
+from perishgym.evaluation.reference.stored import RESULTS_VERSION, Entry
 from perishgym.models.base import Model
 from perishgym.solvers import devices
 from perishgym.system.storage import PathLike, write_text

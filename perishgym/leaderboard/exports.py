@@ -13,7 +13,7 @@ from perishgym.display.tables import (
     range_text,
     value_text,
 )
-from perishgym.evaluation.stored import Entry, contest_of
+from perishgym.evaluation.reference.stored import Entry, contest_of
 from perishgym.leaderboard import rankings
 from perishgym.leaderboard.rows import Row, rows_for
 from perishgym.leaderboard.suites import BUDGETS, SUITES, select, view_of

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from perishgym.evaluation.stored import gap_percent
+from perishgym.evaluation.reference.stored import gap_percent
 from perishgym.leaderboard.rows import Row, is_heuristic
 from perishgym.models.arrays import Array
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from perishgym.agents.catalogue import AGENTS
 from perishgym.envs.budget import STEPS
-from perishgym.evaluation import stored
-from perishgym.evaluation.stored import Entry, contest_of, gap_percent
+from perishgym.evaluation.reference import stored
+from perishgym.evaluation.reference.stored import Entry, contest_of, gap_percent
 from perishgym.leaderboard import published
 from perishgym.leaderboard.suites import SUITES, Instance, select, view_of
 from perishgym.models import fields

@@ -17,7 +17,7 @@ from perishgym.display.tables import MODEL_USES, Table, gap_text, one_line, perc
 from perishgym.envs.budget import STEPS
 from perishgym.errors import InputError
 from perishgym.evaluation.actors import Actor, tabulate
-from perishgym.evaluation.stored import FINITE, RESULTS_VERSION, gap_percent
+from perishgym.evaluation.reference.stored import FINITE, RESULTS_VERSION, gap_percent
 from perishgym.evaluation.views import INVALID
 from perishgym.leaderboard import rankings
 from perishgym.leaderboard.entries import provenance

@@ -11,9 +11,9 @@ from perishgym.agents.training import check_options, train
 from perishgym.evaluation import Report, Simulation, simulate
 from perishgym.evaluation.actors import own_actor
 from perishgym.evaluation.exact import MOST_STATES, TOLERANCE, listable
-from perishgym.evaluation.optima import remember_optimum
 from perishgym.evaluation.reach import Budget, reached_value
-from perishgym.evaluation.stored import Entry, contest_of, optimum
+from perishgym.evaluation.reference.optima import remember_optimum
+from perishgym.evaluation.reference.stored import Entry, contest_of, optimum
 from perishgym.leaderboard import building
 from perishgym.leaderboard.entries import release_compiled_code, score
 from perishgym.leaderboard.rows import LIMITED, is_heuristic

@@ -16,7 +16,7 @@ from perishgym.agents import (
     relaxation_bound,
     train_ppo_seeds,
 )
-from perishgym.evaluation import optima, stored
+from perishgym.evaluation.reference import optima, stored
 from perishgym.leaderboard import lookup
 from perishgym.leaderboard.rows import is_heuristic
 from perishgym.models.chance import AtMean, Replayed

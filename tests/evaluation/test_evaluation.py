@@ -6,7 +6,7 @@ from helpers import make, make_vec, unoptimised
 from scipy import stats
 
 import perishgym
-from perishgym.evaluation import optima
+from perishgym.evaluation.reference import optima
 
 
 def base_stock(observation):

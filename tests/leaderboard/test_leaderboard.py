@@ -12,7 +12,7 @@ from helpers import FIXTURES, large
 
 import perishgym
 from perishgym.evaluation.exact import TOLERANCE, listable
-from perishgym.evaluation.stored import RESULTS, read_entries
+from perishgym.evaluation.reference.stored import RESULTS, read_entries
 from perishgym.leaderboard import SUITES, building, lookup, verification
 from perishgym.models.registry import build
 from perishgym.solvers import memory

@@ -4,7 +4,7 @@ from helpers import RANDOM_PARAMETERS, large, make
 from hypothesis import given, settings
 
 import perishgym
-from perishgym.evaluation.bounding import tightest_bound
+from perishgym.evaluation.reference.bounding import tightest_bound
 from perishgym.leaderboard import lookup
 from perishgym.models.registry import build
 from perishgym.solvers import bounds

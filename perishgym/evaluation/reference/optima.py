@@ -1,8 +1,8 @@
 """The optimal value that a gap is measured from."""
 
 from perishgym.errors import ConvergenceError
-from perishgym.evaluation import stored
 from perishgym.evaluation.exact import MOST_STATES, listable
+from perishgym.evaluation.reference import stored
 from perishgym.models.base import Model
 from perishgym.solvers import solve
 from perishgym.solvers.backups.brute_force import digest

@@ -1,8 +1,8 @@
 """Which bound the leaderboard takes for each family, and how much work it may be."""
 
 from perishgym.errors import NotSolvableError
-from perishgym.evaluation import stored
 from perishgym.evaluation.exact import listable
+from perishgym.evaluation.reference import stored
 from perishgym.families.lost_sales import LostSales
 from perishgym.families.pharma import Pharma
 from perishgym.families.platelet import Platelet

@@ -1,0 +1,1 @@
+"""What a policy is measured against: the stored results, optima and bounds."""
