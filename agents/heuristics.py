@@ -13,6 +13,7 @@ from perishgym.agents import rules
 from perishgym.agents.safety_stock import safety_bounds
 from perishgym.agents.tuning import Axis, Search
 from perishgym.errors import InputError, check_keywords
+from perishgym.families.pharma import Pharma
 from perishgym.models import fields
 from perishgym.models.arrays import Array
 from perishgym.models.base import Model
@@ -88,6 +89,8 @@ def _generalized(model: Model) -> list[Axis]:
 class Heuristic:
     rule: Rule
     axes: Callable[[Model], list[Axis]]
+    published: Rule | None = None
+    """The rule to the letter of its paper, which the option `as_published` selects."""
 
     def _start_points(self, model: Model, size: int, search: Callable[..., Search]) -> list[Array]:
         """The best special case of a rule with many parameters."""
@@ -105,6 +108,12 @@ class Heuristic:
 
     def __call__(self, name: str, model: Model, seed: int, progress: bool, **given: Any) -> Policy:
         """Tune the rule; or, if all its parameters are `given`, just build it."""
+        if self.published and fields.flag("as_published", given.pop("as_published", False)):
+            if not isinstance(model, Pharma):
+                raise InputError(f"as_published is only for Pharma-v0, not for {model.name}.")
+            policy = Heuristic(self.published, self.axes)(name, model, seed, progress, **given)
+            policy.parameters["as_published"] = True
+            return policy
         axes, longest = self.axes(model), 0 if model.terminates else 100_000
         warmup = fields.whole(0, longest)("warmup", given.pop("warmup", 0))
         runs = fields.optional(fields.whole(64, 10**6))("runs", given.pop("runs", None))
@@ -149,9 +158,13 @@ HEURISTICS = {
         rules.bsp_low_ew, lambda m: [_levels(m, n)[0] for n in ("low_level", "level", "breakpoint")]
     ),
     "generalized-base-stock": Heuristic(rules.generalized_base_stock, _generalized),
-    "order-up-to": Heuristic(rules.order_up_to, lambda m: _safety(m, "order_up_to")),
-    "planner": Heuristic(rules.planner, _extra_safety),
+    "order-up-to": Heuristic(
+        rules.order_up_to, lambda m: _safety(m, "order_up_to"), rules.published_order_up_to
+    ),
+    "planner": Heuristic(rules.planner, _extra_safety, rules.published_planner),
     "projected-inventory": Heuristic(
-        rules.projected_inventory, lambda m: _safety(m, "projected_inventory")
+        rules.projected_inventory,
+        lambda m: _safety(m, "projected_inventory"),
+        rules.published_projected_inventory,
     ),
 }

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
+from perishgym.families.pharma import Pharma
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean, scenarios
@@ -102,18 +103,62 @@ def order_up_to(model: Model, weights: Weights, state: State) -> Array:
     return _action(model, _up_to_forecast(model, weights["theta"][0], state))
 
 
+def _planner_safety(model: Model, weights: Weights, state: State) -> Array:
+    deviation = jnp.asarray(model.demand_deviation(jnp))[model.period(jnp, state)]
+    return float(ndtri(0.99) * np.sqrt(model.lead_time + 1)) * deviation + weights["theta"][0]
+
+
 @rule
 def planner(model: Model, weights: Weights, state: State) -> Array:
-    deviation = jnp.asarray(model.demand_deviation(jnp))[model.period(jnp, state)]
-    safety = float(ndtri(0.99) * np.sqrt(model.lead_time + 1)) * deviation + weights["theta"][0]
+    safety = _planner_safety(model, weights, state)
     return _action(model, _up_to_forecast(model, safety, state) + _expected_waste(model, state))
+
+
+def _mean_stock_at_arrival(model: Model, state: State) -> Array:
+    batch = jnp.shape(state[0]) if state else ()
+    draw = scenarios(jnp, model.chances, SCENARIOS, len(batch), seed=0)
+    stock = model.total_at_arrival(jnp, state, draw)
+    return jnp.broadcast_to(stock, (SCENARIOS, *batch)).mean(0, dtype="float32")
 
 
 @rule
 def projected_inventory(model: Model, weights: Weights, state: State) -> Array:
-    batch = jnp.shape(state[0]) if state else ()
-    draw = scenarios(jnp, model.chances, SCENARIOS, len(batch), seed=0)
-    stock = model.total_at_arrival(jnp, state, draw)
-    mean = jnp.broadcast_to(stock, (SCENARIOS, *batch)).mean(0, dtype="float32")
+    mean = _mean_stock_at_arrival(model, state)
     arrival = range(model.lead_time, model.lead_time + 1)
     return _action(model, weights["theta"][0] + _forecast(model, state, arrival) - mean)
+
+
+def _stated_forecast(model: Pharma, state: State, periods: int) -> Array:
+    """The paper's forecast. Mean demand differs from it, since demand is clipped and rounded."""
+    return sum(jnp.asarray(model.means)[model.period(jnp, state, step)] for step in range(periods))
+
+
+@rule
+def published_order_up_to(model: Pharma, weights: Weights, state: State) -> Array:
+    """Equation 5 of Stranieri et al. (2025)."""
+    level = weights["theta"][0] + _stated_forecast(model, state, model.lead_time + 1)
+    return _action(model, level - _position(model, state))
+
+
+@rule
+def published_planner(model: Pharma, weights: Weights, state: State) -> Array:
+    """Their equations 13 to 16."""
+    in_transit, stock = model.products(state)[0]
+    oldest_first, waste = (*in_transit, *stock)[::-1], jnp.zeros(())
+    for n in range(1, model.lead_time + 1):
+        waste = jnp.maximum(waste, sum(oldest_first[:n]) - _stated_forecast(model, state, n))
+    forecast = _stated_forecast(model, state, model.lead_time + 1)
+    level = _planner_safety(model, weights, state) + forecast
+    return _action(model, level - _position(model, state) + waste)
+
+
+@rule
+def published_projected_inventory(model: Pharma, weights: Weights, state: State) -> Array:
+    """The right-hand side of their equation 19, which has no term for yield loss."""
+    at_mean, in_transit = AtMean(jnp, model.chances), model.products(state)[0].in_transit
+    yield_loss = sum(sent - model.survivors(jnp, sent, at_mean) for sent in in_transit)
+    demand = _forecast(model, state, range(model.lead_time))
+    # Units are conserved, so this is the position, less expected waste, plus expected lost sales.
+    available = _mean_stock_at_arrival(model, state) + demand + yield_loss
+    level = weights["theta"][0] + _stated_forecast(model, state, model.lead_time + 1)
+    return _action(model, level - available)

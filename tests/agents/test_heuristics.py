@@ -69,6 +69,48 @@ def test_rules_by_hand(name, keywords, agent, parameters, state, order):
     assert perishgym.train(make(name, **keywords), agent, **parameters)(state) == order
 
 
+# Each period's forecast is 2.4, but demand is rounded, and so always 2.
+ROUNDED = BATCHES | {"forecast": [2.4] * 9, "lead_time": 2, "whole_units": True}
+ROUNDED |= {"batch_size": 1, "max_batches": 20}
+# An order in transit loses a tenth on average, and the stock never runs out or expires.
+SHRINKING = ROUNDED | {"forecast": [10] * 9, "shelf_life": 3, "max_yield_loss": 0.2}
+SHRINKING |= {"whole_units": False}
+
+
+@pytest.mark.parametrize(
+    ("keywords", "agent", "parameters", "state", "default", "published"),
+    [
+        # The position is 6: 4 + 6 − 6, and 4 + 7.2 − 6.
+        (ROUNDED, "order-up-to", {"safety_stock": 4}, [3, 1, 2, 3], 4, 6),
+        # The position is 11, and 10 − 4 or 10 − 4.8 expire: 4 + 6 − 11 + 6, and 4 + 7.2 − 11 + 5.2.
+        (ROUNDED, "planner", {"extra_safety_stock": 4}, [3, 1, 5, 5], 5, 6),
+        # Here all the waste comes today: 4 + 6 − 8 + 5, and 4 + 7.2 − 8 + 4.6.
+        (ROUNDED, "planner", {"extra_safety_stock": 4}, [3, 1, 0, 7], 7, 8),
+        # 3 expire and 1 sale is lost: 4 + 6 − 6 + 3 − 1, and 4 + 7.2 − 6 + 3 − 1.
+        (ROUNDED, "projected-inventory", {"safety_stock": 4}, [3, 1, 0, 5], 6, 8),
+        # 30 + 18 − 20 will be left: 24.5 + 10 − 28. The paper counts all 50: 24.5 + 30 − 50.
+        (SHRINKING, "projected-inventory", {"safety_stock": 24.5}, [3, 20, 20, 10, 0], 7, 5),
+    ],
+)
+def test_the_published_pharma_rules_by_hand_and_after_loading(
+    keywords, agent, parameters, state, default, published, tmp_path
+):
+    env = make("Pharma-v0", **keywords)
+    assert perishgym.train(env, agent, as_published=False, **parameters)(state) == default
+    perishgym.train(env, agent, as_published=True, **parameters).save(tmp_path / "rule.npz")
+    loaded = perishgym.load(tmp_path / "rule.npz")
+    assert loaded(state) == published
+    assert loaded.parameters == parameters | {"as_published": True}
+
+
+def test_a_published_rule_is_tuned_as_itself():
+    env = make("Pharma-v0", **ROUNDED)
+    # Its forecast over three periods is 1.2 too high, which rounds up to 2 more units.
+    default = perishgym.train(env, "order-up-to", runs=64).parameters["safety_stock"]
+    published = perishgym.train(env, "order-up-to", runs=64, as_published=True).parameters
+    assert published == {"safety_stock": default - 2, "as_published": True}
+
+
 @pytest.mark.parametrize(
     ("name", "keywords"),
     [case if i in (0, 2, 6, 7) else large(*case) for i, case in enumerate(CASES)],
@@ -121,6 +163,9 @@ def test_the_direct_myopic_rules_equal_the_dynamic_programme(model, rule):
         ("s-S", {"level": 3}, "reorder_point is missing"),
         ("ppo", {"step": 3}, "Nearest: steps"),
         ("ppo", {"steps": -1}, "steps must be a whole number"),
+        ("planner", {"as_published": True}, "only for Pharma-v0"),
+        ("planner", {"as_published": "maybe"}, "as_published must be"),
+        ("base-stock", {"as_published": True}, "Unknown option"),
         ("myopic", {"depth": 1}, "Unknown option"),
     ],
 )
