@@ -24,18 +24,16 @@ def standings():
     def best(agents):
         if not agents:
             return ""
-        mean, middle = (percent_text(agents[0][f"{key}_gap_percent"]) for key in ("mean", "iqm"))
-        name = agents[0]["name"]
+        name, gaps = agents[0].name, agents[0].gaps
+        mean, middle = map(percent_text, (gaps.mean_gap_percent, gaps.iqm_gap_percent))
         return f"{mean} ({middle})" + f", {name}" * (name != BEST_HEURISTIC)
 
     rows = []
     for suite, steps in product([name for name in SUITES if name != "all"], (None, *BUDGETS)):
         agents = ranking(lookup(suite=suite, steps=steps))
-        rules = [agent for agent in agents if agent["name"] == BEST_HEURISTIC and not steps]
-        learners = [
-            a for a in agents if a["name"] != BEST_HEURISTIC and not is_heuristic(a["name"])
-        ]
-        by_use = ([a for a in learners if a["model_use"] == use] for use in USES)
+        rules = [agent for agent in agents if agent.name == BEST_HEURISTIC and not steps]
+        learners = [a for a in agents if a.name != BEST_HEURISTIC and not is_heuristic(a.name)]
+        by_use = ([a for a in learners if a.model_use == use] for use in USES)
         rows.append([suite, f"{steps:,}" if steps else "any", best(rules), *map(best, by_use)])
     return Table(["suite", "steps", BEST_HEURISTIC, *USES.values()], rows)
 

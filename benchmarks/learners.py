@@ -15,9 +15,14 @@ from sections import ROOT, write_section
 
 from perishgym.agents.catalogue import AGENTS
 from perishgym.display.tables import Table, percent_text
-from perishgym.evaluation.reference.stored import RESULTS, contest_of, gap_percent, read_entries
+from perishgym.evaluation.reference.stored import (
+    RESULTS,
+    contest_of,
+    gap_percent,
+    read_entries,
+    write_entries,
+)
 from perishgym.leaderboard import SUITES, building, lookup
-from perishgym.leaderboard.entries import write_entries
 from perishgym.leaderboard.rows import is_heuristic
 from perishgym.models.registry import build
 

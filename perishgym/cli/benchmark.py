@@ -2,9 +2,10 @@
 
 import importlib
 import sys
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 from typer import Option
 
@@ -15,7 +16,7 @@ from perishgym.errors import InputError
 from perishgym.system.storage import check_writable
 
 
-def _import_agent(reference: str) -> Any:
+def _import_agent(reference: str) -> str | Callable[..., object]:
     if ":" not in reference:
         return reference
     module, _, name = reference.rpartition(":")
@@ -26,13 +27,13 @@ def _import_agent(reference: str) -> Any:
         raise InputError(f"Cannot import {module!r} for --agent: {error}.") from None
     if not callable(maker):
         raise InputError(f"The module {module!r} has no function {name!r}.")
-    return maker
+    return cast(Callable[..., object], maker)
 
 
-def _without_tables(results: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _without_tables(results: Sequence[Mapping[str, Any]]) -> list[dict[str, object]]:
     return [
-        {k: _without_tables(v) if k == "seeds" else v for k, v in row.items() if k != "policy"}
-        for row in results
+        {k: _without_tables(v) if k == "seeds" else v for k, v in each.items() if k != "policy"}
+        for each in results
     ]
 
 
@@ -83,9 +84,17 @@ def benchmark(
         from perishgym.display.plots import check_picture_path
 
         check_picture_path(plot, out)
-    options: Any = {"name": name, "env": env, "seed": seed, "seeds": seeds, "steps": steps}
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        ranked = benchmarking.benchmark(_import_agent(agent), suite or "core", out=out, **options)
+        ranked = benchmarking.benchmark(
+            _import_agent(agent),
+            suite or "core",
+            name=name,
+            env=env,
+            seed=seed,
+            seeds=seeds,
+            steps=steps,
+            out=out,
+        )
     if plot:
         ranked.plot(plot)
     if as_json:

@@ -113,10 +113,14 @@ def verify(
         entries = [e for e in entries if env is None or (e["env"], e["instance"]) in wanted]
         typer.echo(f"Drawing with --seed {seed}", err=True)
         pending = verification.verify_entries(entries, sample, seed, learners, max_states)
-    checks = []
-    for check in pending:
-        checks.append(check)
-        typer.echo(f"{check.subject}: {'; '.join(check.problems) or 'ok'}", err=as_json)
-    failed = sum(bool(check.problems) for check in checks)
-    show(as_json, [check._asdict() for check in checks], f"{len(checks)} checked, {failed} differ.")
+    verdicts = []
+    for verdict in pending:
+        verdicts.append(verdict)
+        typer.echo(f"{verdict.subject}: {'; '.join(verdict.problems) or 'ok'}", err=as_json)
+    failed = sum(bool(verdict.problems) for verdict in verdicts)
+    show(
+        as_json,
+        [verdict._asdict() for verdict in verdicts],
+        f"{len(verdicts)} checked, {failed} differ.",
+    )
     raise typer.Exit(1 if failed else 0)

@@ -17,7 +17,9 @@ def list_(env: shared.OptionalEnv = None, as_json: Json = False) -> None:
     chosen = list(families().values()) if model is None else [type(model)]
     document = [{"env": f.name, "instance": name} for f in chosen for name in f.instances]
     if model is None:
-        rows = [[f.name, len(f.instances), (f.__doc__ or "").partition("\n")[0]] for f in chosen]
+        rows: list[list[object]] = [
+            [f.name, len(f.instances), (f.__doc__ or "").partition("\n")[0]] for f in chosen
+        ]
         agents = [[name, agent.kind, agent.scope.description] for name, agent in AGENTS.items()]
         parts = [Table(["family", "instances", ""], rows), Table(["agent", "kind", "for"], agents)]
         show(as_json, document, "\n\n".join(table.text() for table in parts))

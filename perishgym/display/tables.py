@@ -5,7 +5,6 @@ import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -25,16 +24,17 @@ _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "±": r"$\pm$",
 }
 
-
 MODEL_USES = {"none": "no", "structure": "all but demand", "unknown": "not known", "full": "yes"}
 """The answer to "did it use the model?" for each use, from the least to the most."""
 
 
 def one_line(text: str) -> str:
+    """`text` with a space in place of each line break or other unprintable character."""
     return "".join(c if c.isprintable() else " " for c in text)
 
 
 def value_text(value: float | None, interval: Sequence[float] | None = None) -> str:
+    """A value, followed by "±" and half the width of any `interval`. Empty for None."""
     if value is None:
         return ""
     digits = 4 if abs(value) < 100 else 3 if abs(value) < 10_000 else 1
@@ -48,27 +48,33 @@ def amount_text(amount: float) -> str:
 
 
 def percent_text(percent: float | None, digits: int = 2) -> str:
+    """Such as "1.25%", with `digits` decimals. Empty for None."""
     return "" if percent is None else f"{percent:z.{digits}f}%"
 
 
 def gap_text(percent: float | None, interval: Sequence[float] | None) -> str:
+    """Such as "1.25% (1.10 to 1.40%)", or without an `interval` the gap alone."""
     return percent_text(percent) + (f" ({range_text(interval)})" if interval else "")
 
 
 def range_text(percents: Sequence[float]) -> str:
+    """Two percentages, such as "1.10 to 1.40%"; or one, if they read the same."""
     low, high = map(percent_text, percents)
     return low if low == high else f"{low[:-1]} to {high}"
 
 
 @dataclass(frozen=True)
 class Table:
+    """The names of the columns, and `rows` with one cell for each. None is an empty cell."""
+
     header: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
 
     def without_empty_columns(self) -> "Table":
+        """The table without the columns in which every cell is the empty string."""
         kept = [i for i in range(len(self.header)) if any(row[i] != "" for row in self.rows)]
-        header, *rows = ([row[i] for i in kept] for row in [self.header, *self.rows])
-        return Table(header, rows) if rows else self
+        rows = [[row[i] for i in kept] for row in self.rows]
+        return Table([self.header[i] for i in kept], rows) if rows else self
 
     def _texts(self) -> list[list[str]]:
         rows = [self.header, *self.rows]
@@ -80,6 +86,7 @@ class Table:
         return [all(not row[i] or _NUMBER.fullmatch(row[i]) for row in cells) for i in columns]
 
     def text(self) -> str:
+        """Aligned columns, for a terminal."""
         (header, *rows), table = self._texts(), RichTable(box=_RULE_UNDER_HEADER, show_edge=False)
         for name, numeric in zip(header, self._numeric(), strict=True):
             table.add_column(Text(name), justify="right" if numeric else "left")
@@ -90,7 +97,9 @@ class Table:
         return "\n".join(line.rstrip() for line in output.getvalue().splitlines())
 
     def csv(self) -> str:
-        def inert(cell: Any) -> Any:  # a spreadsheet would run these as formulas
+        """CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
+
+        def inert(cell: object) -> object:
             if not isinstance(cell, str):
                 return cell
             return "'" * one_line(cell).lstrip().startswith(tuple("=+-@")) + one_line(cell)
@@ -101,6 +110,8 @@ class Table:
         return output.getvalue()
 
     def markdown(self) -> str:
+        """A Markdown table, with the markup in its cells escaped."""
+
         def plain(cell: str) -> str:
             cell = cell.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
             return re.sub(r"([\\`*\[\]|~$]|\b_|_\b|:(?=//))", r"\\\1", cell)
@@ -110,6 +121,7 @@ class Table:
         return "".join(f"| {' | '.join(row)} |\n" for row in [header, rule, *rows])
 
     def latex(self) -> str:
+        """A LaTeX `tabular`, with the special characters in its cells escaped."""
         escape = str.maketrans(_LATEX)
         header, *rows = (
             " & ".join(c.translate(escape) for c in row) + r" \\" for row in self._texts()

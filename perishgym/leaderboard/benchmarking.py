@@ -1,14 +1,13 @@
 """`benchmark`: your own agent on a suite, against the leaderboard."""
 
 import inspect
-import json
 import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 from perishgym.agents.catalogue import AGENTS, check_agent
 from perishgym.agents.training import model_use, train
@@ -16,22 +15,35 @@ from perishgym.display.tables import MODEL_USES
 from perishgym.envs.budget import STEPS
 from perishgym.errors import InputError
 from perishgym.evaluation.exact import listable
-from perishgym.evaluation.reference.stored import RESULTS_VERSION
 from perishgym.evaluation.report import assess
 from perishgym.evaluation.subjects import Subject
 from perishgym.leaderboard import contests, submissions
-from perishgym.leaderboard.entries import PRECISION, release_compiled_code, reported, scoring
-from perishgym.leaderboard.rows import Row, rows_for
-from perishgym.leaderboard.submissions import SuiteResult, runs_of
+from perishgym.leaderboard.entries import (
+    PRECISION,
+    Scoring,
+    release_compiled_code,
+    reported,
+    scoring,
+)
+from perishgym.leaderboard.records import (
+    InstanceKeys,
+    InstanceResult,
+    InstanceRow,
+    SeedResult,
+    by_seed,
+)
+from perishgym.leaderboard.rows import gap_on, rows_for
+from perishgym.leaderboard.submissions import SuiteResult
 from perishgym.leaderboard.suites import select, view_of
+from perishgym.leaderboard.unfinished import Call, read_unfinished, write_unfinished
 from perishgym.models import fields
 from perishgym.models.registry import build
-from perishgym.system.storage import PathLike, check_writable, write_text
+from perishgym.system.storage import PathLike, check_writable
 
 _LARGEST_TABLE = 200_000  # states a period
 
 
-def _takes_seed(make_agent: Callable[..., Any], asked: bool) -> bool:
+def _takes_seed(make_agent: Callable[..., object], asked: bool) -> bool:
     """A default of its own stands, unless a seed was asked for."""
 
     def accepts(**keywords: int) -> bool:
@@ -43,7 +55,7 @@ def _takes_seed(make_agent: Callable[..., Any], asked: bool) -> bool:
     return accepts(seed=0) and (asked or not accepts())
 
 
-def _scoring(subject: Subject) -> Row:
+def _scoring(subject: Subject) -> Scoring:
     """Other libraries' wrappers and recurrent networks are slow, so they get fewer runs."""
     how = scoring(subject.model)
     if subject.env.foreign:
@@ -53,78 +65,117 @@ def _scoring(subject: Subject) -> Row:
     return how
 
 
+class _StepsUsed(TypedDict, total=False):
+    steps_used: int
+
+
+class _Trained(NamedTuple):
+    """What an agent made of the environment that it was given."""
+
+    family: str
+    env: contests.Env
+    made: object
+    model_use: str
+
+
 @dataclass
 class _Entrant:
-    make: Callable[[Any, int], Any]
+    """An agent in a contest. `make` trains it on an environment, with a seed."""
+
+    make: Callable[[contests.Env, int], object]
     view: str | None
     steps: int | None
-    use: str  # of the model, where there is no budget to tell
+    model_use: str  # where there is no budget to tell
     progress: bool
-    trained: dict[int, Any] = field(default_factory=dict)
+    latest: dict[int, _Trained] = field(default_factory=dict)  # by seed
 
-    def run(self, row: Row, seed: int) -> Row:
-        """Train, or take the family's one policy; and score it."""
-        if self.view != "unseen" or self.trained.get(seed, [None])[0] != row["env"]:
-            given = contests.environment(row["env"], row["instance"], self.view, self.steps)
-            made, budget = self.make(given, seed), given.unwrapped.budget
-            self.trained[seed] = row["env"], given, made, budget.model_use if budget else self.use
-        (_, given, made, use), model = self.trained[seed], build(row["env"], row["instance"])
+    def train(self, row: InstanceRow, seed: int) -> _Trained:
+        """In the view "unseen", one training serves all instances of a family."""
+        latest = self.latest.get(seed)
+        if self.view != "unseen" or latest is None or latest.family != row["env"]:
+            env = contests.environment(row["env"], row["instance"], self.view, self.steps)
+            made, budget = self.make(env, seed), contests.budget_of(env)
+            use = budget.model_use if budget else self.model_use
+            self.latest[seed] = _Trained(row["env"], env, made, use)
+        return self.latest[seed]
+
+    def seed_result(self, row: InstanceRow, seed: int) -> SeedResult:
+        (_, env, made, use), model = self.train(row, seed), build(row["env"], row["instance"])
         subject = contests.entered(row["env"], row["instance"], self.view, made)
         report, frozen = assess(subject, **_scoring(subject), seed=0, progress=self.progress)
         tabled = (
             frozen if listable(model, _LARGEST_TABLE) and frozen and not frozen.stochastic else None
         )
-        used = {"steps_used": self.steps - given.steps_left} if self.steps else {}
-        return (
-            reported(report)
-            | used
-            | {
-                "gap_percent": submissions.gap_on(row, report.value),
-                "seed": seed,
-                "model_use": use,
-                "kpis": report.kpis,
-                "policy": tabled and submissions.pack(model, tabled),
-            }
-        )
+        budget = contests.budget_of(env)
+        used: _StepsUsed = {"steps_used": budget.steps - budget.left} if budget else {}
+        return {
+            **reported(report),
+            **used,
+            "gap_percent": gap_on(row, report.value),
+            "seed": seed,
+            "model_use": use,
+            "kpis": report.kpis,
+            "policy": submissions.pack(model, tabled) if tabled else None,
+        }
 
-    def result(self, row: Row, seeds: range) -> Row:
-        runs, model = [self.run(row, seed) for seed in seeds], build(row["env"], row["instance"])
-        identity = {"env": row["env"], "instance": row["instance"], "hash": model.fingerprint}
-        if len(runs) == 1:
-            return identity | runs[0]
-        method = "exact" if all(run["method"] == "exact" for run in runs) else "simulated"
-        kpis = {k: sum(run["kpis"][k] for run in runs) / len(runs) for k in runs[0]["kpis"]}
-        mean = submissions.standing(row, runs) | {"method": method, "kpis": kpis, "policy": None}
-        return identity | mean | {"seeds": runs}
+    def instance_result(self, row: InstanceRow, seeds: range) -> InstanceResult:
+        each = [self.seed_result(row, seed) for seed in seeds]
+        env, instance = row["env"], row["instance"]
+        fingerprint = build(env, instance).fingerprint
+        if len(each) == 1:
+            keys: InstanceKeys = {"env": env, "instance": instance, "hash": fingerprint}
+            return {**keys, **each[0]}
+        mean = submissions.standing(row, each)
+        return {
+            "env": env,
+            "instance": instance,
+            "hash": fingerprint,
+            "value": mean["value"],
+            "gap_percent": mean["gap_percent"],
+            "rank": mean["rank"],
+            "ranked": mean["ranked"],
+            "method": "exact" if all(s["method"] == "exact" for s in each) else "simulated",
+            "kpis": {k: sum(s["kpis"][k] for s in each) / len(each) for k in each[0]["kpis"]},
+            "policy": None,
+            "seeds": each,
+        }
 
 
-def _resumed(file: Path, job: Row, rows: list[Row]) -> list[Row]:
-    advice = "Delete it to start again, or save under another name."
-    try:
-        document = submissions.read_document(file)
-        done = [(r["env"], r["instance"], r["hash"]) for r in document["results"]]
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{file} is not an unfinished benchmark ({error}). {advice}") from None
-    for key, value in job.items():
-        if document.get(key) != value:
-            raise InputError(
-                f"{file} is of a run with {key} {document.get(key)!r}, not {value!r}. {advice}"
-            )
-    models = (build(row["env"], row["instance"]) for row in rows[: len(done)])
-    if done != [
-        (m.name, row["instance"], m.fingerprint) for m, row in zip(models, rows, strict=False)
-    ]:
-        raise InputError(f"{file} holds other instances than {job['suite']} has. {advice}")
-    print(f"Resuming from {file}, with {len(done)} of {len(rows)} done.", file=sys.stderr)
-    return list(document["results"])
+def _ranked(call: Call, view: str | None, results: list[InstanceResult]) -> SuiteResult:
+    """Only now is the agent's use of the model known, and with it the agent's track."""
+    seeds = [seed for result in results for seed in by_seed(result)]
+    model_use = max((seed["model_use"] for seed in seeds), key=list(MODEL_USES).index)
+    instances = [(result["env"], result["instance"]) for result in results]
+    rows = rows_for(instances, None, view, submissions.track(call.steps, model_use))
+    results = [
+        {**result, **submissions.standing(row, by_seed(result))}
+        for result, row in zip(results, rows, strict=True)
+    ]
+    gaps = submissions.summary(rows, results)
+    return SuiteResult(
+        agent=call.agent,
+        suite=call.suite,
+        results=results,
+        seeds=call.seeds,
+        steps=call.steps,
+        steps_used=max(seed["steps_used"] for seed in seeds) if call.steps else None,
+        model_use=model_use,
+        **vars(gaps),
+        **submissions.suite_rank(rows, gaps),
+    )
 
 
 def _entrant(
-    agent: Any, rows: list[Row], view: str | None, steps: int | None, seeded: bool, progress: bool
+    agent: str | Callable[..., object],
+    rows: list[InstanceRow],
+    view: str | None,
+    steps: int | None,
+    seeded: bool,
+    progress: bool,
 ) -> _Entrant:
     if isinstance(agent, str):
         for row in rows:
-            model = build(row["env"], "varying" if view == "unseen" else row["instance"])
+            model = build(row["env"], contests.training_instance(row["instance"], view))
             check_agent(agent, model, view == "hidden-ages")
         if steps and not AGENTS[agent].on_a_budget:
             able = ", ".join(name for name, each in AGENTS.items() if each.on_a_budget)
@@ -140,7 +191,7 @@ def _entrant(
 
 
 def benchmark(
-    agent: str | Callable[..., Any],
+    agent: str | Callable[..., object],
     suite: str = "core",
     *,
     name: str | None = None,
@@ -166,6 +217,9 @@ def benchmark(
         out: save the result to this file. Until then, each finished instance is kept beside it,
             and the same call goes on from there.
         progress: print progress on standard error, and the ranks on standard output.
+
+    Returns:
+        A `SuiteResult`, with the agent's gaps and ranks on each instance and over the suite.
     """
     seed, steps = fields.SEED("seed", seed), fields.optional(STEPS)("steps", steps)
     count = fields.optional(fields.whole(1, 10_000))("seeds", seeds) or 1
@@ -176,9 +230,9 @@ def benchmark(
     entrant = _entrant(agent, rows, view, steps, seeds is not None or seed > 0, progress)
     name = name or (agent if isinstance(agent, str) else getattr(agent, "__name__", "agent"))
     scope = suite if env is None else f"{suite}/{rows[0]['env']}"
-    job: Row = {"agent": str(name), "suite": scope, "seeds": count, "steps": steps}
+    call = Call(str(name), scope, count, steps, seed)
     part = None if out is None else Path(f"{check_writable(out)}.unfinished")
-    results = _resumed(part, job | {"seed": seed}, rows) if part and part.exists() else []
+    results = read_unfinished(part, call, rows) if part and part.exists() else []
     began, first = time.monotonic(), len(results)
     for done, row in enumerate(rows[first:], first):
         if progress:
@@ -187,22 +241,11 @@ def benchmark(
             print(f"[{done + 1}/{len(rows)}] {row['env']} {row['instance']}{left}", file=sys.stderr)
         if suite == "all":
             release_compiled_code(build(row["env"], row["instance"]))
-        results.append(entrant.result(row, range(seed, seed + count)))
+        results.append(entrant.instance_result(row, range(seed, seed + count)))
         one_policy_goes_on = view == "unseen" and row["env"] in (r["env"] for r in rows[done + 1 :])
         if part and not one_policy_goes_on:
-            document = {"format_version": RESULTS_VERSION, "seed": seed, "results": results}
-            write_text(part, json.dumps(job | document))
-    runs = [run for result in results for run in runs_of(result)]
-    use = max((run["model_use"] for run in runs), key=list(MODEL_USES).index)
-    rows = rows_for(instances, None, view, submissions.track(steps, use))
-    results = [
-        r | submissions.standing(row, runs_of(r)) for r, row in zip(results, rows, strict=True)
-    ]
-    used = {
-        "steps_used": max(run["steps_used"] for run in runs) if steps else None,
-        "model_use": use,
-    }
-    outcome = SuiteResult(**job, **submissions.summary(rows, results), **used, results=results)
+            write_unfinished(part, call, results)
+    outcome = _ranked(call, view, results)
     if out and part:
         outcome.save(out)
         part.unlink()

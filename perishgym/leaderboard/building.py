@@ -16,7 +16,14 @@ from perishgym.evaluation import simulate
 from perishgym.evaluation.exact import listable
 from perishgym.evaluation.reference.bounding import tightest_bound
 from perishgym.evaluation.reference.optima import remember_optimum
-from perishgym.evaluation.reference.stored import Entry, contest_of, read_entries
+from perishgym.evaluation.reference.stored import (
+    Details,
+    Entry,
+    Figures,
+    contest_of,
+    read_entries,
+    write_entries,
+)
 from perishgym.evaluation.report import assess
 from perishgym.families.lost_sales import LostSales
 from perishgym.families.platelet import Platelet
@@ -29,13 +36,13 @@ from perishgym.leaderboard.entries import (
     reported,
     rounded,
     scoring,
-    write_entries,
 )
 from perishgym.leaderboard.rows import LIMITED
 from perishgym.leaderboard.suites import BUDGETS, SUITES, Instance, view_of
 from perishgym.models.base import Model
 from perishgym.models.model_file import rebuild
 from perishgym.models.registry import build as build_model
+from perishgym.policy import Policy
 from perishgym.solvers import memory, solve
 
 _SEEDS = range(3)
@@ -43,6 +50,8 @@ _MEMORY_GB = 18  # what a machine of 24 GB can solve
 
 
 class Job(NamedTuple):
+    """One entry to compute for an instance: an agent, its seed, and its contest."""
+
     agent: str
     seed: int = 0
     view: str | None = None
@@ -63,7 +72,7 @@ def _learners(model: Model, view: str | None, steps: int | None) -> list[str]:
 
 
 def jobs(model: Model, instance: str) -> list[Job]:
-    """All that belongs on an instance's boards."""
+    """A job for each entry that the named `instance`, whose model this is, should have."""
     if memory.fits(model, _MEMORY_GB):
         agents = ["optimal"]
     else:
@@ -86,12 +95,18 @@ def _solved(model: Model, instance: str, agent: str) -> Entry:
     limit = {"max_position": model.num_actions - 1} if agent == LIMITED else {}
     solution = solve(solved := rebuild(model.name, model.parameters, **limit))
     remember_optimum(solved, solution.value)
-    names, runs = ("value", "lower", "upper"), simulate(solved, solution, progress=False)
-    figures: Entry = {name: rounded(getattr(solution, name), 12) for name in names}
-    figures |= {"method": "exact", "states": solution.states, "seconds": round(solution.seconds, 2)}
-    if limit:
-        figures = {"value": figures["value"], "method": "exact", "parameters": limit}
-    return new_entry(model, instance, agent, 0, runs, **figures)
+    runs, value = simulate(solved, solution, progress=False), rounded(solution.value, 12)
+    figures: Figures = {"value": value, "method": "exact", "parameters": limit}
+    if not limit:
+        figures = {
+            "value": value,
+            "lower": rounded(solution.lower, 12),
+            "upper": rounded(solution.upper, 12),
+            "method": "exact",
+            "states": solution.states,
+            "seconds": round(solution.seconds, 2),
+        }
+    return new_entry(model, instance, agent, 0, runs, figures)
 
 
 def _long_run(model: Model, job: Job) -> dict[str, Any]:
@@ -101,17 +116,20 @@ def _long_run(model: Model, job: Job) -> dict[str, Any]:
     return {"steps": 100_000_000, "num_envs": 1024, "entropy": 0.04}
 
 
-def _trained(family: str, instance: str, job: Job, **options: Any) -> tuple[Any, Entry]:
+def _trained(family: str, instance: str, job: Job, **options: Any) -> tuple[Policy, Details]:
     env, began = contests.environment(family, instance, job.view, job.steps), time.process_time()
     policy = train(env, job.agent, seed=job.seed, progress=False, **options)
     if AGENTS[job.agent].kind == "heuristic":
         return policy, {"parameters": policy.parameters}
     # A learner's other settings are the defaults of the recorded version.
-    about: Entry = {"cpu_seconds": round(time.process_time() - began, 1)}
-    about |= {"model_use": model_use(job.agent, policy.parameters)}
-    about |= {"parameters": options} if options else {}
-    about |= {"view": job.view} if job.view else {}
-    about |= {"steps": job.steps, "steps_used": job.steps - env.steps_left} if job.steps else {}
+    about: Details = {"cpu_seconds": round(time.process_time() - began, 1)}
+    about["model_use"] = model_use(job.agent, policy.parameters)
+    if options:
+        about["parameters"] = options
+    if job.view:
+        about["view"] = job.view
+    if budget := contests.budget_of(env):
+        about |= {"steps": budget.steps, "steps_used": budget.steps - budget.left}
     return policy, about
 
 
@@ -119,26 +137,28 @@ _trained_once = lru_cache(maxsize=32)(_trained)
 
 
 def compute(model: Model, instance: str, job: Job, **options: Any) -> Entry:
+    """The entry of `job` on the named `instance`. `options` go to a learner."""
     release_compiled_code(model)
     if job.agent in ("optimal", LIMITED):
         return _solved(model, instance, job.agent)
     if job.agent == "bound":
         value, method = tightest_bound(model)
-        figures = {"value": rounded(value), "method": "exact", "relaxation": method}
-        return new_entry(model, instance, "bound", 0, None, **figures)
+        figures: Figures = {"value": rounded(value), "method": "exact", "relaxation": method}
+        return new_entry(model, instance, "bound", 0, None, figures)
     if job.view == "unseen":  # one policy serves all of a family's instances
         policy, about = _trained_once(model.name, "varying", job, **options)
     else:
         policy, about = _trained(model.name, instance, job, **options or _long_run(model, job))
     subject = contests.entered(model.name, instance, job.view, policy)
     report = assess(subject, **scoring(model), seed=0, progress=False)[0]
-    about = about | ({"precision": PRECISION} if report.interval else {})
-    return new_entry(
-        model, instance, job.agent, job.seed, report.simulation, **reported(report), **about
-    )
+    figures = {**reported(report), **about}
+    if report.interval:
+        figures["precision"] = PRECISION
+    return new_entry(model, instance, job.agent, job.seed, report.simulation, figures)
 
 
 def job_of(entry: Entry) -> Job:
+    """The job that computes `entry`."""
     return Job(entry["agent"], entry.get("seed", 0), *contest_of(entry))
 
 
@@ -150,7 +170,7 @@ def _save(path: Path, new: list[Entry]) -> None:
     merged = {_key(entry): entry for entry in (read_entries(path) if path.exists() else []) + new}
     place = {name: i for i, name in enumerate([*SUITES["all"], *AGENTS])}
 
-    def order(key: tuple[str, str, Job]) -> tuple[Any, ...]:
+    def order(key: tuple[str, str, Job]) -> tuple[int, str, int, int, int]:
         agent, seed, view, steps = key[2]
         return place.get(key[:2], -1), view or "", steps or 0, place.get(agent, -1), seed
 
@@ -160,7 +180,17 @@ def _save(path: Path, new: list[Entry]) -> None:
 def build(
     path: Path, instances: list[Instance], agents: list[str] | None = None, again: bool = False
 ) -> Iterator[Entry]:
-    """Compute what is missing or was made for other parameters; with `again`, everything."""
+    """Add to a results file the entries that are missing, or were made for other parameters.
+
+    Args:
+        path: the file, which need not exist. It is saved after each instance.
+        instances: those to compute.
+        agents: only the agents with these names or of these kinds.
+        again: also compute what is stored.
+
+    Yields:
+        Each new entry, once it is saved.
+    """
     for number, (env, instance) in enumerate(instances, 1):
         model, began = build_model(env, instance), time.perf_counter()
         stored = read_entries(path) if path.exists() and not again else []

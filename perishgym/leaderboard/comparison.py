@@ -2,7 +2,7 @@
 
 import time
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from perishgym.agents.catalogue import AGENTS, check_agent, heuristics_for
 from perishgym.agents.training import train, trainable_model
@@ -11,7 +11,21 @@ from perishgym.evaluation import evaluate
 from perishgym.evaluation.exact import listable
 from perishgym.evaluation.reference.optima import optimal_value
 from perishgym.evaluation.reference.stored import gap_percent
+from perishgym.models.base import Model
 from perishgym.solvers.memory import check_fits
+
+
+class ComparisonLine(TypedDict):
+    """One agent of a `Comparison`. `seconds` is the time that it took to fit."""
+
+    name: str
+    value: float
+    method: str
+    interval: tuple[float, float] | None
+    kpis: dict[str, float]
+    seconds: float
+    parameters: dict[str, Any]
+    gap_percent: NotRequired[float | None]
 
 
 @dataclass(frozen=True)
@@ -19,12 +33,14 @@ class Comparison:
     """`agents` is ranked. Without an optimum, gaps are to the best agent, and `note` says why."""
 
     optimal: float | None
-    agents: list[dict[str, Any]]
+    agents: list[ComparisonLine]
     gaps_to: str
     note: str | None
 
 
-def compare(env: Any, agents: list[str] | None = None, seed: int = 0) -> Comparison:
+def compare(env: Model, agents: list[str] | None = None, seed: int = 0) -> Comparison:
+    """Fit `agents` on `env` with `seed`, and rank them. By default they are the optimum, every
+    heuristic that applies, and PPO."""
     model, note = trainable_model(env), None
     names = agents or ["optimal"] * listable(model) + [*heuristics_for(model), "ppo"]
     names = [check_agent(name, model) for name in dict.fromkeys(names)]
@@ -32,19 +48,28 @@ def compare(env: Any, agents: list[str] | None = None, seed: int = 0) -> Compari
         check_fits(model)
     except NotSolvableError as error:
         names, note = [name for name in names if name != "optimal"], str(error)
-    rows = []
+    lines: list[ComparisonLine] = []
     for name in sorted(names, key=list(AGENTS).index):  # the optimum first, so it is solved once
         began = time.perf_counter()
         policy = train(model, name, seed=seed)
         seconds, report = time.perf_counter() - began, evaluate(model, policy, seed=seed)
-        figures = {key: getattr(report, key) for key in ("value", "method", "interval", "kpis")}
-        rows.append({"name": name, **figures, "seconds": seconds, "parameters": policy.parameters})
-    rows.sort(key=lambda row: (row["name"] != "optimal", -row["value"]))
+        lines.append(
+            {
+                "name": name,
+                "value": report.value,
+                "method": report.method,
+                "interval": report.interval,
+                "kpis": report.kpis,
+                "seconds": seconds,
+                "parameters": policy.parameters,
+            }
+        )
+    lines.sort(key=lambda line: (line["name"] != "optimal", -line["value"]))
     optimal = optimal_value(model)
     if optimal is None and note is None:
         note = "An exact solution would take long at this size. `solve` computes it on request."
-    for row in rows:
-        row["gap_percent"] = gap_percent(
-            row["value"], rows[0]["value"] if optimal is None else optimal
+    for line in lines:
+        line["gap_percent"] = gap_percent(
+            line["value"], lines[0]["value"] if optimal is None else optimal
         )
-    return Comparison(optimal, rows, "best agent" if optimal is None else "optimum", note)
+    return Comparison(optimal, lines, "best agent" if optimal is None else "optimum", note)

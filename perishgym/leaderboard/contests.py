@@ -1,36 +1,50 @@
 """The environment that an agent is given in a suite, and the check of what it hands back."""
 
-from typing import Any
+from typing import Any, cast
 
 import gymnasium
 
-from perishgym.envs.budget import Budget, ShowsBudget
+from perishgym.envs.budget import Budget, Budgeted, ShowsBudget
 from perishgym.envs.unwrapping import unwrap
 from perishgym.errors import InputError
 from perishgym.evaluation.subjects import Subject, subject_of
 from perishgym.models.registry import build
 from perishgym.wrappers.observations import HideAges
 
+Env = gymnasium.Env[Any, Any]
 
-def environment(family: str, instance: str, view: str | None, steps: int | None = None) -> Any:
-    """In the view "unseen" it is the same for all instances of the family."""
-    budget: Any = {"step_budget": Budget.of(steps).word} if steps else {}
-    instance = "varying" if view == "unseen" else instance
-    env = gymnasium.make(f"perishgym/{family}", instance=instance, **budget)
+
+def training_instance(instance: str, view: str | None) -> str:
+    """The instance that an agent trains on, in order to be scored on `instance` in this `view`."""
+    return "varying" if view == "unseen" else instance
+
+
+def environment(family: str, instance: str, view: str | None, steps: int | None = None) -> Env:
+    """A new environment to train on, with a budget of `steps` if given."""
+    budget: dict[str, Any] = {"step_budget": Budget.of(steps).word} if steps else {}
+    env = gymnasium.make(
+        f"perishgym/{family}", instance=training_instance(instance, view), **budget
+    )
     env = HideAges(env) if view == "hidden-ages" else env
     return ShowsBudget(env) if steps else env
 
 
-def entered(family: str, instance: str, view: str | None, made: Any) -> Subject:
-    """`made` is a policy for that environment, or `(wrapped_env, policy)`."""
+def budget_of(env: Env) -> Budget | None:
+    """The step budget that `environment` gave to `env`, or None."""
+    return cast(Budgeted, env.unwrapped).budget
+
+
+def entered(family: str, instance: str, view: str | None, made: object) -> Subject:
+    """What an agent `made`, ready to be scored on `instance`. It is a policy for `environment`, or
+    `(wrapped_env, policy)`. Raises `InputError` if that environment breaks the contest's terms."""
     fresh = environment(family, instance, view)
     env, policy = made if isinstance(made, tuple) and len(made) == 2 else (fresh, made)
     returned = unwrap(env).model
     unedited = getattr(returned, "base", returned).built_in
-    if not unedited or returned.fingerprint != fresh.unwrapped.model.fingerprint:
+    if not unedited or returned.fingerprint != fresh.get_wrapper_attr("model").fingerprint:
         raise InputError(
             f"The environment that came back with the policy is not {family} "
-            f"{fresh.spec.kwargs['instance']}. Wrap the one that you are given, and leave its "
+            f"{training_instance(instance, view)}. Wrap the one that you are given, and leave its "
             "model as it is."
         )
     subject = subject_of(env, policy, build(family, instance))

@@ -1,11 +1,10 @@
 """How a result becomes an entry of a results file."""
 
-import json
 import platform
 import re
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TypedDict, Unpack
 
 import jax
 import numpy as np
@@ -13,16 +12,26 @@ import numpy as np
 import perishgym
 from perishgym.evaluation import Report, Simulation, evaluate
 from perishgym.evaluation.exact import listable
-from perishgym.evaluation.reference.stored import RESULTS_VERSION, Entry
+from perishgym.evaluation.reference.stored import Details, Entry, Figures, Score
 from perishgym.models.base import Model
+from perishgym.policy import Policy
 from perishgym.solvers import devices
-from perishgym.system.storage import PathLike, write_text
 
 PRECISION = 0.001
+"""The share of a simulated value that its interval is brought within."""
+
+
+class Scoring(TypedDict, total=False):
+    """Options of `evaluate`."""
+
+    method: str
+    runs: int | None
+    precision: float | None
 
 
 @cache
-def provenance() -> dict[str, str]:
+def provenance() -> Details:
+    """The `versions` and the `hardware` that this process computes with."""
     cpu, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
     if info.exists() and (named := re.search(r"model name\s*: (.*)", info.read_text())):
         cpu = named[1]
@@ -48,42 +57,47 @@ def release_compiled_code(model: Model) -> None:
     _release_on_change((model.name, model.highs))
 
 
-def scoring(model: Model) -> dict[str, Any]:
+def scoring(model: Model) -> Scoring:
     """How the leaderboard evaluates a policy on this model."""
     return {"method": "auto", "runs": 10_000 if listable(model) else 2048, "precision": PRECISION}
 
 
-def score(model: Model, policy: Any, **how: Any) -> Report:
+def score(model: Model, policy: Policy, **how: Unpack[Scoring]) -> Report:
+    """Evaluate `policy` as the leaderboard does, but for the options in `how`."""
     return evaluate(model, policy, progress=False, **scoring(model) | how)
 
 
 def rounded(value: float, digits: int = 10) -> float:
+    """`value` to this many significant `digits`."""
     return float(f"{value:.{digits}g}")
 
 
 def new_entry(
-    model: Model, instance: str, agent: str, seed: int, runs: Simulation | None, **figures: Any
+    model: Model, instance: str, agent: str, seed: int, runs: Simulation | None, figures: Figures
 ) -> Entry:
-    identity = {"env": model.name, "instance": instance, "agent": agent}
-    simulated = (
-        {}
-        if runs is None
-        else {
+    """The entry of `agent` on the named `instance`, with the KPIs of any simulated `runs`."""
+    simulated: Details = {}
+    if runs is not None:
+        simulated = {
             "kpis": {name: round(value, 4) for name, value in runs.kpis.items()},
             "protocol_return": [rounded(runs.mean, 6), rounded(runs.standard_deviation, 4)],
             "runs": len(runs.returns),
         }
-    )
-    return identity | figures | simulated | {"seed": seed, "hash": model.fingerprint} | provenance()
+    return {
+        "env": model.name,
+        "instance": instance,
+        "agent": agent,
+        **figures,
+        **simulated,
+        "seed": seed,
+        "hash": model.fingerprint,
+        **provenance(),
+    }
 
 
-def reported(report: Report) -> dict[str, Any]:
-    figures = {"value": rounded(report.value), "method": report.method}
-    if report.interval is None:
-        return figures
-    return figures | {"interval": [rounded(end, 7) for end in report.interval]}
-
-
-def write_entries(path: PathLike, entries: list[Entry]) -> None:
-    lines = [{"format_version": RESULTS_VERSION}, *entries]
-    write_text(path, "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines))
+def reported(report: Report) -> Score:
+    """The score in `report`, rounded as it is stored."""
+    found: Score = {"value": rounded(report.value), "method": report.method}
+    if report.interval is not None:
+        found["interval"] = [rounded(end, 7) for end in report.interval]
+    return found

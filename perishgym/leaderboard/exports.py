@@ -1,8 +1,9 @@
 """The leaderboard as tables, and as one HTML page."""
 
 import json
+from collections.abc import Mapping
 from itertools import product
-from typing import Any
+from typing import TypedDict
 
 from perishgym.display.pages import render_page
 from perishgym.display.tables import (
@@ -15,30 +16,31 @@ from perishgym.display.tables import (
 )
 from perishgym.evaluation.reference.stored import Entry, contest_of
 from perishgym.leaderboard import rankings
-from perishgym.leaderboard.rows import Row, rows_for
+from perishgym.leaderboard.records import AgentLine, InstanceRow
+from perishgym.leaderboard.rows import rows_for
 from perishgym.leaderboard.suites import BUDGETS, SUITES, select, view_of
 
 
-def _gap(agent: Row) -> str:
+def _gap(agent: AgentLine) -> str:
     """Without an optimum, the range from the best known value to the bound."""
     known = agent.get("gap_range_percent")
     return range_text(known) if known else percent_text(agent["gap_percent"])
 
 
-def _bound(row: Row) -> list[str]:
+def _bound(row: InstanceRow) -> list[str]:
     return ["", ""] if row["solution"] else [value_text(row["bound"]), row["bound_method"] or ""]
 
 
-def parameter_text(parameters: dict[str, Any]) -> str:
+def _parameter_text(parameters: Mapping[str, object]) -> str:
     return " ".join(f"{k}={json.dumps(v, separators=(',', ':'))}" for k, v in parameters.items())
 
 
-def _all_agents(row: Row) -> list[Row]:
-    optimal = [row["solution"] | {"gap_percent": 0.0}] if row["solution"] else []
-    return [*optimal, *row["agents"]]
+def _all_agents(row: InstanceRow) -> list[AgentLine]:
+    solution = row["solution"]
+    return [{**solution, "gap_percent": 0.0}, *row["agents"]] if solution else row["agents"]
 
 
-def overview(rows: list[Row]) -> Table:
+def overview(rows: list[InstanceRow]) -> Table:
     """One line for each instance."""
     lines = []
     for row in rows:
@@ -68,19 +70,20 @@ def overview(rows: list[Row]) -> Table:
     return Table([*header, "bound", "bound method"], lines).without_empty_columns()
 
 
-def details(rows: list[Row], plain_numbers: bool = False) -> Table:
-    """One line for each agent on each instance."""
+def details(rows: list[InstanceRow], plain_numbers: bool = False) -> Table:
+    """One line for each agent on each instance. With `plain_numbers`, for a spreadsheet, numbers
+    are not formatted and no column is left out."""
     lines = []
     for row in rows:
         for agent in _all_agents(row):
-            figures = [agent["value"], agent["gap_percent"]]
+            figures: list[object] = [agent["value"], agent["gap_percent"]]
             if not plain_numbers:
-                figures = [value_text(figures[0], agent.get("interval")), _gap(agent)]
+                figures = [value_text(agent["value"], agent.get("interval")), _gap(agent)]
             names = [row["env"], row["instance"], agent["name"]]
-            tuned = parameter_text(agent.get("parameters", {}))
-            bound: list[Any] = _bound(row)
+            tuned = _parameter_text(agent.get("parameters", {}))
+            bound: list[object] = [*_bound(row)]
             if plain_numbers:
-                most = (agent.get("gap_range_percent") or [figures[1]])[-1]
+                most = (agent.get("gap_range_percent") or [agent["gap_percent"]])[-1]
                 bound = [row["bound"], row["bound_method"], most]
             how = [row["gaps_to"], agent["method"], tuned, MODEL_USES[agent["model_use"]]]
             lines.append([*names, *figures, *how, *bound])
@@ -89,27 +92,25 @@ def details(rows: list[Row], plain_numbers: bool = False) -> Table:
     return Table(header, lines) if plain_numbers else Table(header, lines).without_empty_columns()
 
 
-def ranking(ranked: list[Row]) -> Table:
+def ranking(ranked: list[rankings.RankingLine]) -> Table:
     """One line for each agent of `rankings.ranking`."""
     lines = [
         [
             place,
-            agent["name"],
-            *(
-                gap_text(agent[f"{k}_gap_percent"], agent[f"{k}_gap_interval"])
-                for k in ("mean", "iqm")
-            ),
-            percent_text(agent["worst_gap_percent"]),
-            agent["seeds"],
-            MODEL_USES[agent["model_use"]],
+            line.name,
+            gap_text(line.gaps.mean_gap_percent, line.gaps.mean_gap_interval),
+            gap_text(line.gaps.iqm_gap_percent, line.gaps.iqm_gap_interval),
+            percent_text(line.gaps.worst_gap_percent),
+            line.seeds,
+            MODEL_USES[line.model_use],
         ]
-        for place, agent in enumerate(ranked, 1)
+        for place, line in enumerate(ranked, 1)
     ]
     header = ["rank", "agent", "mean gap", "interquartile mean", "worst", "seeds", "used the model"]
     return Table(header, lines)
 
 
-def published(rows: list[Row]) -> Table:
+def published(rows: list[InstanceRow]) -> Table:
     """One line for each figure that a paper gives."""
     lines = [
         [row["instance"], f["agent"], f"{f['value']:.{f['decimals']}f}", f["measure"], f["source"]]
@@ -119,44 +120,60 @@ def published(rows: list[Row]) -> Table:
     return Table(["instance", "agent", "published", "measure", "source"], lines)
 
 
-def _board(rows: list[Row]) -> Row:
-    """What the page shows of one suite and track. It has a ranking for each family too."""
+class _Tab(TypedDict):
+    """What the page's script is given of one suite and track."""
 
-    def cells(agent: Row) -> Row:
-        how = f"{agent['method']} {parameter_text(agent.get('parameters', {}))}"
-        return {key: agent[key] for key in ("name", "gap_percent", "command")} | {
-            "value": value_text(agent["value"], agent.get("interval")),
-            "gap": _gap(agent),
-            "how": f"{how.strip()}; used the model: {MODEL_USES[agent['model_use']]}",
-        }
+    rows: list[dict[str, object]]
+    rankings: dict[str, dict[str, object]]  # by family, and under "" for all of them
 
-    def ranked(family: str) -> Row:
-        agents = rankings.ranking([row for row in rows if family in ("", row["env"])])
-        return {"lines": ranking(agents).rows, "profiles": [agent["profile"] for agent in agents]}
 
-    data = [
-        {key: row[key] for key in ("env", "instance", "best_known", "published")}
-        | {"states": row["solution"] and row["solution"]["states"], "bound": _bound(row)}
-        | {"agents": [cells(agent) for agent in _all_agents(row)]}
-        for row in rows
-    ]
+def _page_agent(agent: AgentLine) -> dict[str, object]:
+    how = f"{agent['method']} {_parameter_text(agent.get('parameters', {}))}"
     return {
-        "rows": data,
+        "name": agent["name"],
+        "gap_percent": agent["gap_percent"],
+        "command": agent["command"],
+        "value": value_text(agent["value"], agent.get("interval")),
+        "gap": _gap(agent),
+        "how": f"{how.strip()}; used the model: {MODEL_USES[agent['model_use']]}",
+    }
+
+
+def _page_row(row: InstanceRow) -> dict[str, object]:
+    return {
+        "env": row["env"],
+        "instance": row["instance"],
+        "best_known": row["best_known"],
+        "published": row["published"],
+        "states": row["solution"]["states"] if row["solution"] else None,
+        "bound": _bound(row),
+        "agents": [_page_agent(agent) for agent in _all_agents(row)],
+    }
+
+
+def _tab(rows: list[InstanceRow]) -> _Tab:
+    def ranked(family: str) -> dict[str, object]:
+        lines = rankings.ranking([row for row in rows if family in ("", row["env"])])
+        return {"lines": ranking(lines).rows, "profiles": [line.profile for line in lines]}
+
+    return {
+        "rows": [_page_row(row) for row in rows],
         "rankings": {env: ranked(env) for env in dict.fromkeys(["", *(r["env"] for r in rows)])},
     }
 
 
 def page(env: str | None, instance: str | None, suite: str, extra: list[Entry]) -> str:
-    """The suite `all` brings the others with it."""
+    """The HTML of the instances that `select` gives, with the entries in `extra` beside the stored
+    ones. The suite `all` brings the other suites with it."""
     budgets = sorted({*BUDGETS, *(contest_of(entry)[1] or 0 for entry in extra)} - {0})
-    boards: dict[str, Row] = {}
+    tabs: dict[str, dict[str, _Tab]] = {}
     for name, steps in product(SUITES if suite == "all" else [suite], [None, *budgets]):
         rows = rows_for(select(env, instance, name), extra, view_of(name), steps)
-        board = _board(rows)
-        ranked = [family for family, each in board["rankings"].items() if each["lines"]]
+        tab = _tab(rows)
+        ranked = [family for family, each in tab["rankings"].items() if each["lines"]]
         if rows and (steps is None or ("" in ranked if name == "all" else ranked)):
-            boards.setdefault(name, {})[f"{steps:,} steps" if steps else "no budget"] = board
-    ordered = [(name, list(tracks.items())) for name, tracks in boards.items()]
+            tabs.setdefault(name, {})[f"{steps:,} steps" if steps else "no budget"] = tab
+    ordered = [(name, list(tracks.items())) for name, tracks in tabs.items()]
     thresholds = rankings.THRESHOLDS.tolist()
     data = {"suites": ordered, "thresholds": thresholds, "header": ranking([]).header}
     return render_page("leaderboard.html", data=data)

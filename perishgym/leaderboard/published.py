@@ -4,7 +4,8 @@ import csv
 from collections import defaultdict
 from functools import cache
 from pathlib import Path
-from typing import Any
+
+from perishgym.leaderboard.records import PublishedFigure
 
 FARRINGTON = "Farrington et al. (2023)"
 FARRINGTON_TABLES = {  # file, and the heuristic that it reports
@@ -17,18 +18,23 @@ _ZIPKIN |= {"Best base-stock": "base-stock", "Best constant": "constant"}
 
 
 def read(name: str) -> list[dict[str, str]]:
+    """The lines of `published/NAME.csv`, by column and as text."""
     with (Path(__file__).parent / "published" / f"{name}.csv").open(encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
 
 @cache
-def figures() -> dict[tuple[str, str], list[dict[str, Any]]]:
-    """By instance. `measure` is "value", or "protocol_return" for Farrington's protocol."""
-    found: dict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
+def figures() -> dict[tuple[str, str], list[PublishedFigure]]:
+    """All published figures, by family and instance."""
+    found: dict[tuple[str, str], list[PublishedFigure]] = defaultdict(list)
 
     def add(env: str, instance: str, agent: str, measure: str, value: str, source: str) -> None:
-        figure = {"agent": agent, "measure": measure, "value": float(value), "source": source}
-        found[env, instance].append(figure | {"decimals": len(value.partition(".")[2])})
+        decimals = len(value.partition(".")[2])
+        found[env, instance].append(
+            PublishedFigure(
+                agent=agent, measure=measure, value=float(value), source=source, decimals=decimals
+            )
+        )
 
     for env, (name, heuristic) in FARRINGTON_TABLES.items():
         for row in read(name):

@@ -4,13 +4,16 @@ Gaps are `[instance, seed]`. The intervals come from a stratified bootstrap, whi
 instance's seeds anew, so they show the luck of training and nothing else.
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
-from perishgym.evaluation.reference.stored import gap_percent
-from perishgym.leaderboard.rows import Row, is_heuristic
-from perishgym.models.arrays import Array
+from perishgym.leaderboard.records import (
+    AgentLine,
+    InstanceRow,
+)
+from perishgym.leaderboard.rows import gap_on, is_heuristic
 
 BEST_HEURISTIC = "best heuristic"
 THRESHOLDS = np.logspace(-2, 2, 81)
@@ -19,56 +22,78 @@ THRESHOLDS = np.logspace(-2, 2, 81)
 _RESAMPLES = 2000
 
 
-def _aggregates(gaps: Array) -> Array:
+@dataclass(frozen=True)
+class GapSummary:
+    """An agent's gaps over all instances and seeds, in percent.
+
+    The interquartile mean (IQM) is that of their middle half. An interval holds 95%, and is None
+    for one seed.
+    """
+
+    mean_gap_percent: float
+    mean_gap_interval: list[float] | None
+    iqm_gap_percent: float
+    iqm_gap_interval: list[float] | None
+    worst_gap_percent: float
+
+
+@dataclass(frozen=True)
+class RankingLine:
+    """One agent over a suite. `seeds` is the fewest that it has on any instance."""
+
+    name: str
+    seeds: int
+    model_use: str
+    gaps: GapSummary
+    profile: list[float]
+
+
+def _aggregates(gaps: NDArray[np.float64]) -> NDArray[np.float64]:
     """The mean and the interquartile mean over the last axis."""
     cut = gaps.shape[-1] // 4
     middle = np.sort(gaps)[..., cut : gaps.shape[-1] - cut]
     return np.array([gaps.mean(-1), middle.mean(-1)])
 
 
-def summarise(by_instance: list[list[float]]) -> Row:
-    """Where some instances have more seeds than others, each counts with its first ones."""
+def summarise(by_instance: list[list[float]]) -> GapSummary:
+    """Sum up gaps `[instance][seed]`. Where some instances have more seeds than others, each counts
+    with its first ones."""
     seeds = min(map(len, by_instance))
     gaps = np.array([own[:seeds] for own in by_instance])
     mean, interquartile = _aggregates(gaps.ravel()).tolist()
-    intervals: Any = [None, None]
+    intervals: list[list[float] | None] = [None, None]
     if seeds > 1:
         drawn = np.random.default_rng(0).integers(seeds, size=(_RESAMPLES, *gaps.shape))
         again = np.take_along_axis(gaps[None], drawn, -1).reshape(_RESAMPLES, -1)
         intervals = np.percentile(_aggregates(again), [2.5, 97.5], axis=1).T.tolist()
-    return {
-        "mean_gap_percent": mean,
-        "mean_gap_interval": intervals[0],
-        "iqm_gap_percent": interquartile,
-        "iqm_gap_interval": intervals[1],
-        "worst_gap_percent": float(gaps.max()),
-    }
+    return GapSummary(mean, intervals[0], interquartile, intervals[1], float(gaps.max()))
 
 
 def profile(by_instance: list[list[float]]) -> list[float]:
-    """The share of runs within each of `THRESHOLDS`."""
+    """The performance profile of gaps `[instance][seed]`: the share of them within each of
+    `THRESHOLDS`. Every instance weighs the same."""
     shares = [(np.array(gaps)[:, None] <= THRESHOLDS).mean(0) for gaps in by_instance]
     return list(np.mean(shares, 0).round(4).tolist())
 
 
-def ranking(rows: list[Row]) -> list[Row]:
-    """By mean gap: the agents that stand on every row, and each row's best heuristic."""
-    boards = [{agent["name"]: agent for agent in row["agents"]} for row in rows]
-    for board in boards:
-        if best := next((board[name] for name in board if is_heuristic(name)), None):
-            board[BEST_HEURISTIC] = best
-    ranked = []
-    for name in (
-        [name for name in boards[0] if all(name in board for board in boards)] if boards else []
-    ):
-        agents = [board[name] for board in boards]
-        gaps: Any = [
-            [
-                gap_percent(value, row["best_known"])
-                for value in agent.get("values_by_seed", [agent["value"]])
-            ]
-            for agent, row in zip(agents, rows, strict=True)
-        ]
-        about = {"name": name, "seeds": min(map(len, gaps)), "model_use": agents[0]["model_use"]}
-        ranked.append(about | summarise(gaps) | {"profile": profile(gaps)})
-    return sorted(ranked, key=lambda agent: agent["mean_gap_percent"])
+def _ranking_line(name: str, agents: list[AgentLine], rows: list[InstanceRow]) -> RankingLine:
+    gaps = [
+        [gap_on(row, value) for value in agent.get("values_by_seed", [agent["value"]])]
+        for agent, row in zip(agents, rows, strict=True)
+    ]
+    seeds, model_use = min(map(len, gaps)), agents[0]["model_use"]
+    return RankingLine(name, seeds, model_use, summarise(gaps), profile(gaps))
+
+
+def ranking(rows: list[InstanceRow]) -> list[RankingLine]:
+    """By mean gap: the agents that stand on all `rows`, and each row's best heuristic as one."""
+    by_name = [{agent["name"]: agent for agent in row["agents"]} for row in rows]
+    for agents in by_name:
+        if best := next((agents[name] for name in agents if is_heuristic(name)), None):
+            agents[BEST_HEURISTIC] = best
+    lines = [
+        _ranking_line(name, [agents[name] for agents in by_name], rows)
+        for name in (by_name[0] if rows else ())
+        if all(name in agents for agents in by_name)
+    ]
+    return sorted(lines, key=lambda line: line.gaps.mean_gap_percent)

@@ -17,11 +17,20 @@ from perishgym.display.tables import MODEL_USES, Table, gap_text, one_line, perc
 from perishgym.envs.budget import STEPS
 from perishgym.errors import InputError
 from perishgym.evaluation.actors import Actor, tabulate
-from perishgym.evaluation.reference.stored import FINITE, RESULTS_VERSION, gap_percent
+from perishgym.evaluation.reference.stored import FINITE, RESULTS_VERSION, Entry
 from perishgym.evaluation.views import INVALID
 from perishgym.leaderboard import rankings
 from perishgym.leaderboard.entries import provenance
-from perishgym.leaderboard.rows import LIMITED, Row, rows_for
+from perishgym.leaderboard.rankings import GapSummary
+from perishgym.leaderboard.records import (
+    InstanceResult,
+    InstanceRow,
+    Rank,
+    SeedResult,
+    Standing,
+    by_seed,
+)
+from perishgym.leaderboard.rows import LIMITED, gap_on, rows_for
 from perishgym.leaderboard.suites import select, view_of
 from perishgym.models import fields
 from perishgym.models.base import Model
@@ -32,13 +41,8 @@ from perishgym.system.text import read_text
 TIE = 1e-4  # percent
 
 
-def runs_of(result: Row) -> list[Row]:
-    """One for each seed of an instance's result."""
-    return list(result.get("seeds", [result]))
-
-
 def track(steps: int | None, model_use: str) -> int | None:
-    """An agent that read the whole model is ranked with those that had no budget."""
+    """The budget that an agent is ranked under: its `steps`, or None if it read the whole model."""
     return None if model_use == "full" else steps
 
 
@@ -47,12 +51,18 @@ class SuiteResult:
     """The result of `benchmark`.
 
     Attributes:
+        agent: the agent's name.
+        suite: the suite's name, followed by "/" and a family if only that part was run.
+        mean_gap_percent: the mean, over instances and seeds, of the gap to the best known value.
+        worst_gap_percent: the largest of those gaps.
         rank: of `ranked`, by mean gap, among the agents of its track that cover the whole suite.
-        results: one for each instance. With several seeds it holds their mean, and each under
-            "seeds".
+        results: a dictionary for each instance, with its `env`, `instance`, `value`, `method`,
+            `gap_percent`, `rank`, `ranked` and `kpis`. With several seeds it holds their mean, and
+            each under "seeds".
         iqm_gap_percent: the mean of the middle half of all gaps.
         mean_gap_interval: its 95% interval over seeds, or None for one seed.
         iqm_gap_interval: the same.
+        seeds: how many times the agent was trained.
         steps: the budget of each training, or None.
         steps_used: the most that one training took of it.
         model_use: what the agent read of the model: "none", "structure", "full" or "unknown".
@@ -64,7 +74,7 @@ class SuiteResult:
     worst_gap_percent: float
     rank: int
     ranked: int
-    results: list[Row] = field(repr=False)
+    results: list[InstanceResult] = field(repr=False)
     iqm_gap_percent: float | None = None
     mean_gap_interval: list[float] | None = None
     iqm_gap_interval: list[float] | None = None
@@ -75,10 +85,12 @@ class SuiteResult:
 
     @property
     def contest(self) -> tuple[str | None, int | None]:
+        """What the agent saw ("hidden-ages", "unseen" or None), and the budget that it is ranked
+        under."""
         return view_of(self.suite.partition("/")[0]), track(self.steps, self.model_use)
 
-    def board(self) -> list[Row]:
-        """The stored rows of its suite and track."""
+    def board(self) -> list[InstanceRow]:
+        """The stored rows of its suite and track, as `lookup` gives them."""
         return rows_for([(r["env"], r["instance"]) for r in self.results], None, *self.contest)
 
     def __str__(self) -> str:
@@ -109,19 +121,18 @@ class SuiteResult:
         return text
 
     def save(self, path: PathLike) -> None:
-        """Write the JSON file that `perishgym leaderboard verify` scores again."""
-        document = {"format_version": RESULTS_VERSION} | vars(self) | provenance()
+        """Write to `path` the JSON file that `perishgym leaderboard verify` scores again."""
+        document = {"format_version": RESULTS_VERSION, **vars(self), **provenance()}
         write_text(path, json.dumps(document, indent=1) + "\n")
 
     def plot(self, path: PathLike) -> None:
-        """Draw its performance profile beside those of the best stored agents of its track."""
+        """Draw to the picture file `path` its performance profile, the share of its gaps within
+        each threshold, beside those of the best stored agents of its track."""
         from perishgym.display import plots
 
-        own = [[run["gap_percent"] for run in runs_of(result)] for result in self.results]
-        rivals = [agent for agent in rankings.ranking(self.board()) if agent["name"] != self.agent]
-        profiles = {self.agent: rankings.profile(own)} | {
-            a["name"]: a["profile"] for a in rivals[:5]
-        }
+        own = [[seed["gap_percent"] for seed in by_seed(result)] for result in self.results]
+        rivals = [line for line in rankings.ranking(self.board()) if line.name != self.agent]
+        profiles = {self.agent: rankings.profile(own)} | {r.name: r.profile for r in rivals[:5]}
         plots.save_figure(plots.profile_figure(rankings.THRESHOLDS, profiles), path)
 
 
@@ -130,11 +141,13 @@ def _table_range(model: Model) -> Model:
 
 
 def pack(model: Model, actor: Actor) -> str:
+    """A policy's actions `[period, state]` on `model`, as compressed text."""
     actions = tabulate(_table_range(model), actor)
     return base64.b64encode(zlib.compress(actions.astype("<i2").tobytes())).decode()
 
 
 def unpack(model: Model, packed: str) -> Policy:
+    """The policy for `model` that `pack` wrote. Raises `InputError` if the text is damaged."""
     model = _table_range(model)
     shape = model.periods, model.listing().size
     try:
@@ -147,47 +160,49 @@ def unpack(model: Model, packed: str) -> Policy:
     return tabulated("submitted", model, actions)
 
 
-def gap_on(row: Row, value: float) -> float:
-    gap = gap_percent(value, row["best_known"])
-    assert gap is not None
-    return gap
+def _rank(gap: float, rivals: list[float]) -> Rank:
+    return {"rank": 1 + sum(rival < gap - TIE for rival in rivals), "ranked": len(rivals) + 1}
 
 
-def standing(row: Row, runs: list[Row]) -> Row:
-    """The mean value of these runs, with its gap and its rank on an instance's board."""
-    value = float(np.mean([run["value"] for run in runs]))
-    gap = gap_on(row, value)
-    ahead = sum(rival["gap_percent"] < gap - TIE for rival in row["agents"])
-    return {"value": value, "gap_percent": gap, "rank": ahead + 1, "ranked": len(row["agents"]) + 1}
+def standing(row: InstanceRow, seeds: list[SeedResult]) -> Standing:
+    """The mean value of these `seeds`, with its gap and its rank among the agents of `row`."""
+    value = float(np.mean([seed["value"] for seed in seeds]))
+    gap, rivals = gap_on(row, value), [gap_on(row, agent["value"]) for agent in row["agents"]]
+    return {"value": value, "gap_percent": gap, **_rank(gap, rivals)}
 
 
-def summary(rows: list[Row], results: list[Row]) -> Row:
-    """The figures of a `SuiteResult`, from the values of its results."""
-    pairs = zip(rows, map(runs_of, results), strict=True)
-    own = rankings.summarise([[gap_on(row, run["value"]) for run in runs] for row, runs in pairs])
-    rivals = [agent["mean_gap_percent"] for agent in rankings.ranking(rows)]
-    ahead = sum(rival < own["mean_gap_percent"] - TIE for rival in rivals)
-    return own | {"rank": ahead + 1, "ranked": len(rivals) + 1}
+def summary(rows: list[InstanceRow], results: list[InstanceResult]) -> GapSummary:
+    """The gaps of `results`, one for each of `rows`, worked out from their values."""
+    pairs = zip(rows, map(by_seed, results), strict=True)
+    return rankings.summarise([[gap_on(row, s["value"]) for s in seeds] for row, seeds in pairs])
 
 
-def read_document(path: PathLike) -> dict[str, Any]:
-    """A result or a part of one, with its rows checked."""
+def suite_rank(rows: list[InstanceRow], gaps: GapSummary) -> Rank:
+    """The rank of `gaps`, by their mean, among the agents that stand on all `rows`."""
+    rivals = [line.gaps.mean_gap_percent for line in rankings.ranking(rows)]
+    return _rank(gaps.mean_gap_percent, rivals)
+
+
+def read_document(path: PathLike) -> tuple[dict[str, Any], list[InstanceResult]]:
+    """The JSON of a benchmark, finished or not, and its checked "results".
+
+    The caller knows which of the two it expects, so it words the errors of a malformed file.
+    """
     document = dict(json.loads(read_text(path)))
     check_version(path, document["format_version"], RESULTS_VERSION)
-    for row in document["results"]:
-        row["hash"] = str(row["hash"])
-        for run in [
-            row,
-            *fields.listed(lambda _, run: run, 1, 10_000)(f"seeds in {path}", runs_of(row)),
-        ]:
-            run |= {key: FINITE(f"{key} in {path}", run[key]) for key in ("value", "gap_percent")}
-            run |= {"method": str(run["method"]), "policy": run["policy"]}
-    return document
+    check_seeds = fields.listed(lambda _, seed: seed, 1, 10_000)
+    for result in document["results"]:
+        result["hash"] = str(result["hash"])
+        for each in [result, *check_seeds(f"seeds in {path}", by_seed(result))]:
+            each |= {key: FINITE(f"{key} in {path}", each[key]) for key in ("value", "gap_percent")}
+            each |= {"method": str(each["method"]), "policy": each["policy"]}
+    return document, document["results"]
 
 
 def read_result(path: PathLike) -> SuiteResult:
+    """What `SuiteResult.save` wrote to `path`. Raises `InputError` for any other file."""
     try:
-        document = read_document(path)
+        document, _ = read_document(path)
         result = SuiteResult(
             **{k: v for k, v in document.items() if k in SuiteResult.__annotations__}
         )
@@ -206,16 +221,23 @@ def read_result(path: PathLike) -> SuiteResult:
     return result
 
 
-def as_entries(result: SuiteResult) -> list[Row]:
+def as_entries(result: SuiteResult) -> list[Entry]:
     """Entries to show beside the stored ones. A name cannot pass for a bundled agent's."""
     name, (view, steps) = str(result.agent), result.contest
     name += " (submitted)" * (name in {*AGENTS, "bound", LIMITED, rankings.BEST_HEURISTIC})
-    shared = {"agent": name, "submitted": True, "model_use": result.model_use}
-    shared |= {"view": view, "steps": steps}
     return [
-        {k: row[k] for k in ("env", "instance", "hash")}
-        | {k: run[k] for k in ("value", "method")}
-        | shared
-        for row in result.results
-        for run in runs_of(row)
+        {
+            "env": each["env"],
+            "instance": each["instance"],
+            "hash": each["hash"],
+            "value": seed["value"],
+            "method": seed["method"],
+            "agent": name,
+            "submitted": True,
+            "model_use": result.model_use,
+            "view": view,
+            "steps": steps,
+        }
+        for each in result.results
+        for seed in by_seed(each)
     ]

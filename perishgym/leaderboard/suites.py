@@ -6,6 +6,7 @@ from perishgym.models.identity import is_bundled
 from perishgym.models.registry import families, find_family
 
 Instance = tuple[str, str]
+"""The name of a family, and that of one of its instances."""
 _ByFamily = dict[str, tuple[str, ...]]
 
 _CORE: _ByFamily = {
@@ -55,12 +56,15 @@ SUITES: dict[str, list[Instance]] = {
 
 
 def view_of(suite: str) -> str | None:
+    """What an agent sees in `suite`: one of `VIEWS`, or None for the whole of each instance."""
     return suite if suite in VIEWS else None
 
 
 def select(
     env: str | None = None, instance: str | None = None, suite: str = "all"
 ) -> list[Instance]:
+    """The instances of `suite`; only those of the family `env`, or only its `instance`, if
+    given."""
     chosen = SUITES[check_name("suite", suite, SUITES)]
     if env is None:
         if instance is not None:

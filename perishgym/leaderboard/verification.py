@@ -1,7 +1,8 @@
 """Computes stored and submitted numbers again, and reports those that differ."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +14,20 @@ from perishgym.evaluation.actors import own_actor
 from perishgym.evaluation.exact import MOST_STATES, TOLERANCE, listable
 from perishgym.evaluation.reach import Budget, reached_value
 from perishgym.evaluation.reference.optima import remember_optimum
-from perishgym.evaluation.reference.stored import Entry, contest_of, optimum
+from perishgym.evaluation.reference.stored import Entry, Score, contest_of, optimum
 from perishgym.leaderboard import building
 from perishgym.leaderboard.entries import release_compiled_code, score
-from perishgym.leaderboard.rows import LIMITED, is_heuristic
+from perishgym.leaderboard.records import (
+    InstanceRow,
+    Rank,
+    SeedResult,
+    by_seed,
+)
+from perishgym.leaderboard.rows import LIMITED, gap_on, is_heuristic
 from perishgym.leaderboard.submissions import (
     SuiteResult,
-    gap_on,
-    runs_of,
     standing,
+    suite_rank,
     summary,
     unpack,
 )
@@ -36,7 +42,9 @@ from perishgym.solvers import solve
 _TOLERANCE = {"exact": 1e-6, "simulated": 1e-4, "retrained": 1e-2}
 
 
-class Check(NamedTuple):
+class Verdict(NamedTuple):
+    """What was checked, in words, and all that is wrong with it."""
+
     subject: str
     problems: list[str]
 
@@ -49,13 +57,13 @@ def _compare(name: str, stored: Any, found: Any, relative: float, absolute: floa
     return [] if same else [f"{name} is stored as {stored}, but is {found}"]
 
 
-def _compare_kpis(entry: Entry, kpis: dict[str, float]) -> list[str]:
+def _compare_kpis(entry: Entry | SeedResult, kpis: dict[str, float]) -> list[str]:
     stored = entry["kpis"] if isinstance(entry.get("kpis"), dict) else {}
     names = stored | kpis
     return [p for n in names for p in _compare(n, stored.get(n), kpis.get(n), 1e-3, 1e-3)]
 
 
-def _compare_method(entry: Entry, report: Report) -> list[str]:
+def _compare_method(entry: Score, report: Report) -> list[str]:
     if entry["method"] != report.method:
         return [f"method is stored as {entry['method']}, but is {report.method}"]
     if report.interval is None and entry.get("interval") is None:
@@ -63,13 +71,13 @@ def _compare_method(entry: Entry, report: Report) -> list[str]:
     return _compare("interval", entry.get("interval"), report.interval, _TOLERANCE["simulated"])
 
 
-def _subject(entry: Entry) -> str:
+def _label(entry: Entry) -> str:
     view, steps = contest_of(entry)
     words = entry["env"], entry["instance"], entry["agent"], view, steps and f"{steps} steps"
     return " ".join(word for word in words if word)
 
 
-def _implausible(entries: list[Entry]) -> Iterator[Check]:
+def _implausible(entries: list[Entry]) -> Iterator[Verdict]:
     """What is wrong with entries on their face. It is quick, so every entry gets it."""
     models = {each: build(*each) for each in {(e["env"], e["instance"]) for e in entries}}
     optima = {e["hash"]: e["value"] for e in entries if e["agent"] == "optimal"}
@@ -84,7 +92,7 @@ def _implausible(entries: list[Entry]) -> Iterator[Check]:
         if entry["method"] != ("simulated" if simulated else "exact"):
             problems.append(f"method is stored as {entry['method']}, which its other keys deny")
         if problems:
-            yield Check(_subject(entry), problems)
+            yield Verdict(_label(entry), problems)
 
 
 def _compare_runs(entry: Entry, runs: Simulation) -> list[str]:
@@ -126,9 +134,20 @@ def verify_entries(
     seed: int,
     learners: bool = False,
     max_states: int | None = None,
-) -> Iterator[Check]:
-    """Check every entry of `sample` instances, drawn at random. Those that take minutes and many
-    gigabytes to solve are drawn only within `max_states`, or if there are no others."""
+) -> Iterator[Verdict]:
+    """Compute the entries of some instances again, and check all others on their face.
+
+    Args:
+        entries: those of a results file.
+        sample: how many instances to draw.
+        seed: the seed of the draw.
+        learners: also train the learners again.
+        max_states: draw only solved instances up to this size. Without it, those that take minutes
+            and many gigabytes to solve are drawn only if there are no others.
+
+    Yields:
+        A verdict on each entry that was computed again, and on each other one that is wrong.
+    """
     states = {
         (e["env"], e["instance"]): e.get("states", 0) for e in entries if e["agent"] == "optimal"
     }
@@ -144,23 +163,23 @@ def verify_entries(
     for env, instance in random.Random(seed).sample(instances, min(sample, len(instances))):
         model = build(env, instance)
         for entry in entries:
-            subject, trained = _subject(entry), _is_learner(entry)
+            label, trained = _label(entry), _is_learner(entry)
             if (entry["env"], entry["instance"]) == (env, instance) and (learners or not trained):
                 checked = True
-                yield Check(subject, _problems(model, entry) + faults.pop(subject, []))
-    yield from map(Check._make, faults.items())
+                yield Verdict(label, _problems(model, entry) + faults.pop(label, []))
+    yield from map(Verdict._make, faults.items())
     if not checked:
-        yield Check("nothing", ["no entry matches, or only a learner's, which needs --learners"])
+        yield Verdict("nothing", ["no entry matches, or only a learner's, which needs --learners"])
 
 
-def _above_optimum(entry: Entry, optimal: float | None) -> list[str]:
+def _above_optimum(entry: Score, optimal: float | None) -> list[str]:
     slack = 1e-5 * abs(optimal or 0)  # the widest bounds that a solve leaves
     if optimal is None or entry["method"] != "exact" or entry["value"] <= optimal + slack:
         return []
     return [f"an exact value of {entry['value']} is above the optimum, {optimal}"]
 
 
-def _compare_figures(claimed: Entry, found: Entry) -> list[str]:
+def _compare_figures(claimed: Mapping[str, object], found: Mapping[str, object]) -> list[str]:
     return [
         problem
         for name, value in found.items()
@@ -169,17 +188,14 @@ def _compare_figures(claimed: Entry, found: Entry) -> list[str]:
     ]
 
 
-def _compare_rank(claimed: Entry, today: Entry, among_rules: Entry) -> list[str]:
+def _compare_rank(rank: int | None, size: int | None, today: Rank, among_rules: Rank) -> list[str]:
     """Learners join the board and are trained again. So a rank on a smaller board than today's
     need only fit the heuristics."""
-    size = claimed.get("ranked")
-    if size in range(among_rules["ranked"], today["ranked"]):
+    if size is not None and size in range(among_rules["ranked"], today["ranked"]):
         least = among_rules["rank"]
-        if claimed.get("rank") in range(least, least + size - among_rules["ranked"] + 1):
+        if rank in range(least, least + size - among_rules["ranked"] + 1):
             return []
-    return [
-        p for name in ("rank", "ranked") for p in _compare(name, claimed.get(name), today[name], 0)
-    ]
+    return _compare("rank", rank, today["rank"], 0) + _compare("ranked", size, today["ranked"], 0)
 
 
 def _reads_ages(policy: Policy) -> bool:
@@ -190,7 +206,7 @@ def _reads_ages(policy: Policy) -> bool:
     return len(np.unique(shown, axis=0)) < len(np.unique(np.c_[shown, reached.answers], axis=0))
 
 
-def _rescored(model: Model, claimed: Entry, hidden: bool) -> list[str]:
+def _rescored(model: Model, claimed: SeedResult, hidden: bool) -> list[str]:
     if claimed["policy"] is None:
         return [
             "not checked: the file has no table of this policy, which draws, has a memory, or is "
@@ -203,25 +219,29 @@ def _rescored(model: Model, claimed: Entry, hidden: bool) -> list[str]:
     return problems + _compare_method(claimed, report) + _compare_kpis(claimed, report.kpis)
 
 
-def verify_result(result: SuiteResult) -> Iterator[Check]:
+def verify_result(result: SuiteResult) -> Iterator[Verdict]:
+    """Score the policies in `result` again. Yields a verdict on each instance and the summary."""
     rows, hidden = result.board(), result.contest[0] == "hidden-ages"
-    rules = [
-        row | {"agents": [a for a in row["agents"] if is_heuristic(a["name"])]} for row in rows
+    rules: list[InstanceRow] = [
+        {**row, "agents": [a for a in row["agents"] if is_heuristic(a["name"])]} for row in rows
     ]
     for claimed, row, ruled in zip(result.results, rows, rules, strict=True):
-        model, runs = build(row["env"], row["instance"]), runs_of(claimed)
+        model, seeds = build(row["env"], row["instance"]), by_seed(claimed)
         same = claimed["hash"] == model.fingerprint
-        problems = _compare("seeds", result.seeds, len(runs), 0)
+        problems = _compare("seeds", result.seeds, len(seeds), 0)
         problems += [] if same else ["it was computed for other parameters"]
-        for run in runs:
-            problems += _rescored(model, run, hidden) if same else []
-            problems += _above_optimum(run, row["optimal"])
-            problems += _compare_figures(run, {"gap_percent": gap_on(row, run["value"])})
-        problems += _compare_figures(claimed, found := standing(row, runs))
-        problems += _compare_rank(claimed, found, standing(ruled, runs))
-        yield Check(f"{row['env']} {row['instance']}", list(dict.fromkeys(problems)))
-    claimed, found = vars(result), summary(rows, result.results)
+        for seed in seeds:
+            problems += _rescored(model, seed, hidden) if same else []
+            problems += _above_optimum(seed, row["optimal"])
+            problems += _compare_figures(seed, {"gap_percent": gap_on(row, seed["value"])})
+        problems += _compare_figures(claimed, found := standing(row, seeds))
+        rank, size = claimed.get("rank"), claimed.get("ranked")
+        problems += _compare_rank(rank, size, found, standing(ruled, seeds))
+        yield Verdict(f"{row['env']} {row['instance']}", list(dict.fromkeys(problems)))
+    gaps = summary(rows, result.results)
+    figures = asdict(gaps)
     if result.iqm_gap_percent is None:  # version 1 has none
-        del found["iqm_gap_percent"]
-    problems = _compare_rank(claimed, found, summary(rules, result.results))
-    yield Check("summary", _compare_figures(claimed, found) + problems)
+        del figures["iqm_gap_percent"]
+    today, among_rules = suite_rank(rows, gaps), suite_rank(rules, gaps)
+    problems = _compare_rank(result.rank, result.ranked, today, among_rules)
+    yield Verdict("summary", _compare_figures(vars(result), figures) + problems)

@@ -154,9 +154,9 @@ def test_a_seed_of_the_functions_own_stands_unless_one_is_asked_for():
 
 
 def test_the_bootstrap_keeps_to_each_instance():
-    assert rankings.summarise([[1, 1], [50, 50]])["mean_gap_interval"] == [25.5, 25.5]
+    assert rankings.summarise([[1, 1], [50, 50]]).mean_gap_interval == [25.5, 25.5]
     gaps = np.random.default_rng(0).normal(np.arange(16)[:, None], 2, (16, 25))
-    low, high = rankings.summarise(gaps.tolist())["mean_gap_interval"]
+    low, high = rankings.summarise(gaps.tolist()).mean_gap_interval
     assert (high - low) / 2 == pytest.approx(1.96 * 2 / 20, rel=0.1)
     shares = dict(
         zip(rankings.THRESHOLDS.round(9), rankings.profile([[0.5, 5], [50]]), strict=True)
@@ -292,10 +292,10 @@ def test_on_unseen_one_policy_is_scored_exactly_on_each_setting(wrapped, setting
 
 def test_a_ranking_holds_only_agents_that_cover_every_instance():
     rows = lookup(suite="core")
-    names = {agent["name"] for agent in rankings.ranking(rows)}
+    names = {line.name for line in rankings.ranking(rows)}
     assert {"base-stock", "best heuristic"} <= names
     assert "s-S" not in names
-    assert "s-S" in {agent["name"] for agent in rankings.ranking(rows[:2])}
+    assert "s-S" in {line.name for line in rankings.ranking(rows[:2])}
 
 
 def test_the_new_suites_lie_within_all():

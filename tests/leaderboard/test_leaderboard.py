@@ -12,8 +12,9 @@ from helpers import FIXTURES, large
 
 import perishgym
 from perishgym.evaluation.exact import TOLERANCE, listable
-from perishgym.evaluation.reference.stored import RESULTS, read_entries
-from perishgym.leaderboard import SUITES, building, lookup, verification
+from perishgym.evaluation.reference.stored import RESULTS, Entry, read_entries, write_entries
+from perishgym.leaderboard import SUITES, building, lookup, records, verification
+from perishgym.leaderboard.submissions import read_result
 from perishgym.models.registry import build
 from perishgym.solvers import memory
 
@@ -97,8 +98,8 @@ def test_verify_passes_on_a_sample_and_catches_tampering(cli, tmp_path, sample):
 
 def test_verify_draws_the_largest_optima_only_on_request(monkeypatch):
     def drawn(entries, **options):
-        checks = verification.verify_entries(entries, sample=9, seed=0, **options)
-        return {check.subject.split()[1] for check in checks}
+        verdicts = verification.verify_entries(entries, sample=9, seed=0, **options)
+        return {verdict.subject.split()[1] for verdict in verdicts}
 
     monkeypatch.setattr(verification, "_problems", lambda model, entry: [])
     quick, large = {"poisson-p4-l6", "short-peak-m4-w2-b100"}, {"poisson-p4-l8"}
@@ -136,6 +137,33 @@ def test_build_resumes(cli):
     assert [e["agent"] for e in cli(*words, "--agents", "optimal")] == ["optimal"]
     assert [e["agent"] for e in cli(*words, "--agents", "optimal,myopic")] == ["myopic"]
     assert [round(e["value"], 2) for e in read_entries("r.jsonl")] == [-4.04, -4.11]
+
+
+def test_build_keeps_a_users_own_keys_in_their_order(tmp_path):
+    path = tmp_path / "r.jsonl"
+    line = json.dumps({"note": [1]} | read_entries(RESULTS)[0] | {"z": None}, separators=(",", ":"))
+    path.write_text(f'{{"format_version": 1}}\n{line}')
+    list(building.build(path, [("LostSales-v0", "poisson-p4-l1")], ["optimal"]))
+    assert path.read_text().splitlines()[1:-1] == [line]
+
+
+def test_the_record_types_declare_the_keys_that_are_stored_and_shown():
+    entries, rows = read_entries(RESULTS), lookup()
+    results = read_result(FIXTURES / "v2-result.json").results
+    for kind, found in [
+        (Entry, entries),
+        (records.InstanceRow, rows),
+        (records.AgentLine, [agent for row in rows for agent in row["agents"]]),
+        (records.InstanceResult, results),
+        (records.SeedResult, results[0]["seeds"]),
+    ]:
+        for keys in {frozenset(record) for record in found}:
+            assert kind.__required_keys__ <= keys <= kind.__annotations__.keys()
+
+
+def test_the_stored_file_is_written_back_unchanged(tmp_path):
+    write_entries(tmp_path / "r.jsonl", read_entries(RESULTS))
+    assert (tmp_path / "r.jsonl").read_bytes() == RESULTS.read_bytes()
 
 
 def test_an_own_agent_is_ranked_saved_and_verified(cli, tmp_path):

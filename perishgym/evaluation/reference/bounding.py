@@ -15,6 +15,8 @@ _BEYOND_ONE_ORDER = 8  # units of stock that are still followed by age
 
 
 def tightest_bound(model: Model) -> bounds.Bound:
+    """An upper bound on the optimal value of `model`, with its method. Raises `NotSolvableError`
+    for a family that has none."""
     match model:
         case LostSales():
             return bounds.shorter_lead_time(model, _upper)
@@ -32,7 +34,7 @@ _solved: dict[str, float] = {}
 
 def _upper(model: Model) -> float | None:
     if (known := stored.entry_of(model, "optimal")) is not None:
-        return float(known["upper"])
+        return known["upper"]
     if model.fingerprint not in _solved and listable(model, _MOST_STATES):
         _solved[model.fingerprint] = solve(model).upper
     return _solved.get(model.fingerprint)

@@ -15,11 +15,13 @@ def _key(model: Model) -> str:
 
 
 def remember_optimum(model: Model, value: float) -> None:
+    """Keep the optimal `value` of a model that was just solved, to spare a second solve."""
     _solved[_key(model)] = value
 
 
 def optimal_value(model: Model, progress: bool = True, most: int = MOST_STATES) -> float | None:
-    """The stored optimum of this very model; otherwise solved, if that is possible."""
+    """The stored optimum of this very model. Otherwise it is solved, if it has at most `most`
+    states, with `progress` on standard error. None where neither gives a value."""
     if not (model.built_in or listable(model, most)):
         return None
     if (key := _key(model)) not in _solved:

@@ -5,12 +5,12 @@ import math
 from collections import defaultdict
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from perishgym.errors import InputError
 from perishgym.models.base import Model
 from perishgym.models.fields import real, whole
-from perishgym.system.storage import PathLike, check_version
+from perishgym.system.storage import PathLike, check_version, write_text
 from perishgym.system.text import read_text
 
 RESULTS = Path(__file__).with_name("results.jsonl")
@@ -19,11 +19,63 @@ RESULTS_VERSION = 2
 
 FINITE = real(-1e300, 1e300)
 
-Entry = dict[str, Any]
+
+class Score(TypedDict):
+    """A value, and how it was found."""
+
+    value: float
+    method: str  # "exact" or "simulated"
+    interval: NotRequired[list[float]]  # the 95% interval of a simulated value
+
+
+class Details(TypedDict, total=False):
+    """The keys that only some entries have."""
+
+    # An optimum: the solver's bounds and effort. A bound: its method.
+    lower: float
+    upper: float
+    states: int
+    seconds: float
+    relaxation: str
+    # Tuning or training.
+    parameters: dict[str, Any]
+    cpu_seconds: float
+    model_use: str
+    seed: int
+    # The contest: see `contest_of`.
+    view: str | None
+    steps: int | None
+    steps_used: int
+    # Simulation.
+    precision: float
+    kpis: dict[str, float]
+    protocol_return: list[float]  # its mean and standard deviation
+    runs: int
+    # Where it comes from.
+    versions: str
+    hardware: str
+    submitted: bool
+
+
+class Figures(Score, Details):
+    """All that an entry says of its agent."""
+
+
+class Entry(Figures):
+    """One line of a results file: one seed of one agent on one instance.
+
+    It stays the dictionary that was read, so a user's own keys are written back as they came.
+    """
+
+    env: str
+    instance: str
+    agent: str  # or "optimal", or "bound"
+    hash: str  # the model's fingerprint
 
 
 def read_entries(path: PathLike) -> list[Entry]:
-    """The lines after the first, which holds the format version."""
+    """The entries of the results file at `path`. Raises `InputError` if it is not one, or if an
+    entry lacks a required key."""
     try:
         header, *entries = (json.loads(x) for x in read_text(path).split("\n") if x.strip())
         check_version(path, header["format_version"], RESULTS_VERSION)
@@ -40,13 +92,24 @@ def read_entries(path: PathLike) -> list[Entry]:
     return entries
 
 
-def contest_of(entry: Entry) -> tuple[str | None, int | None]:
-    """What an agent saw, if not the whole of one instance; and its budget of steps."""
+def write_entries(path: PathLike, entries: list[Entry]) -> None:
+    """Replace the file at `path` with a line for the format version, and one for each entry."""
+    lines = [{"format_version": RESULTS_VERSION}, *entries]
+    write_text(path, "".join(json.dumps(line, separators=(",", ":")) + "\n" for line in lines))
+
+
+def contest_of(entry: Details) -> tuple[str | None, int | None]:
+    """The terms on which an entry competes, as `(view, steps)`.
+
+    The view is what the agent saw: "hidden-ages", "unseen", or None for the whole state of the
+    instance that it is scored on. `steps` is its budget of sampled steps, or None.
+    """
     return entry.get("view"), entry.get("steps")
 
 
 def best_known(entries: list[Entry]) -> float | None:
-    """Of one instance. A simulated value counts only if it beats every exact one beyond doubt."""
+    """The best value among one instance's entries, or None. A simulated value counts only if its
+    whole interval lies above every exact value."""
     reached = [e for e in entries if e["agent"] != "bound" and not e.get("submitted")]
     exact = max((e["value"] for e in reached if e["method"] == "exact"), default=-math.inf)
     better = [e["value"] for e in reached if e.get("interval", [-math.inf])[0] > exact]
@@ -55,7 +118,7 @@ def best_known(entries: list[Entry]) -> float | None:
 
 @cache
 def bundled() -> list[Entry]:
-    """The package's own. All callers share them, so none may change them."""
+    """The entries that ship with the package. All callers share them, so none may change them."""
     return read_entries(RESULTS)
 
 
@@ -72,14 +135,17 @@ def _entries(model: Model) -> list[Entry]:
 
 
 def entry_of(model: Model, agent: str) -> Entry | None:
+    """The first stored entry of `agent` on a model with these very parameters, or None."""
     return next((entry for entry in _entries(model) if entry["agent"] == agent), None)
 
 
 def _value_of(model: Model, agent: str) -> float | None:
-    return (entry_of(model, agent) or {}).get("value")
+    entry = entry_of(model, agent)
+    return entry["value"] if entry else None
 
 
 def optimum(model: Model) -> float | None:
+    """The stored optimal value of `model`, or None."""
     return _value_of(model, "optimal")
 
 
@@ -89,6 +155,7 @@ def limits(model: Model) -> tuple[float | None, float | None]:
 
 
 def gap_percent(value: float, optimal: float | None) -> float | None:
+    """How far `value` lies below `optimal`, in percent of it. None where that is undefined."""
     if optimal is None or abs(optimal) < 1e-9:
         return 0.0 if optimal is not None and abs(value) < 1e-9 else None
     gap = 100 * (optimal - value) / abs(optimal)
@@ -96,6 +163,7 @@ def gap_percent(value: float, optimal: float | None) -> float | None:
 
 
 def gap_range(value: float, best: float | None, bound: float | None) -> tuple[float, float] | None:
-    """The true gap lies between these."""
+    """The gaps of `value` to the `best` known value and to an upper `bound`, or None without both.
+    The gap to the optimum lies between them."""
     least, most = gap_percent(value, best), gap_percent(value, bound)
     return None if least is None or most is None else (least, most)
