@@ -71,6 +71,8 @@ class _Source:
         optional(choice(".", ","))("decimal", options["decimal"])
         optional(choice(*calendars.PERIODS))("period", options["period"])
         choice("skip", "zero")("missing", options["missing"])
+        for name in ("duplicates", "voided"):
+            optional(choice("drop", "keep"))(name, options[name])
         self.options, column = options, options["column"]
         self.sheet = sheet = read_sheet(
             path, sheet=options["sheet"], encoding=options["encoding"], column=column
@@ -307,6 +309,10 @@ def read_history(
     period: str | None = None,
     known: Sequence[str] = (),
     sold_out: str | None = None,
+    time_zone: str | None = None,
+    duplicates: str | None = None,
+    voided: str | None = None,
+    first_date: str | None = None,
 ) -> History:
     """Read dated demand, as daily totals or as one row for each transaction.
 
