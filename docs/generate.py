@@ -19,7 +19,7 @@ RETURNED = {
     "leaderboard.submissions": ["SuiteResult"],
     "agents.relaxation": ["Bound"],
     "spreadsheets.histories": ["History"],
-    "planning.fitting": ["Fit"],
+    "planning.fitting.api": ["Fit"],
     "planning.plans": ["Plan"],
     "planning.advice": ["Advice"],
 }

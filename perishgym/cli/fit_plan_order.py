@@ -96,7 +96,7 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit demand by weekday, and the life left on arrival, to your history."""
-    from perishgym.planning import fitting
+    from perishgym.planning.fitting import api as fitting
     from perishgym.spreadsheets.histories import read_history
 
     if out and not is_model_file(check_writable(out, file, deliveries)):
@@ -182,19 +182,18 @@ def _check_folder(folder: Path, names: Iterable[str], *inputs: Path | None) -> N
 def _plan_each(
     histories: Any, folder: Path, file: Path, options: dict[str, Any], as_json: bool
 ) -> None:
-    from perishgym.planning import plans, ranges
+    from perishgym.planning import plans, series
+    from perishgym.planning.reports.summary import overview
 
-    _check_folder(folder, ranges.FILES, file, options["deliveries"])
+    _check_folder(folder, series.FILES, file, options["deliveries"])
     for name in histories:
-        _check_folder(folder / ranges.folder_name(name), plans.FILES, file, options["deliveries"])
-    rows = ranges.plan_each(histories, folder, **options)
+        _check_folder(folder / series.folder_name(name), plans.FILES, file, options["deliveries"])
+    rows = series.plan_each(histories, folder, **options)
     shared.warn(
         f"{row['series']} was not planned. {row['problem']}" for row in rows if row["problem"]
     )
-    files = [str(folder / name) for name in ranges.FILES]
-    text = (
-        f"{ranges.overview(rows).text()}\n\nWrote {', '.join(files)}, and a folder for each series."
-    )
+    files = [str(folder / name) for name in series.FILES]
+    text = f"{overview(rows).text()}\n\nWrote {', '.join(files)}, and a folder for each series."
     show(as_json, {"series": rows, "files": files}, text)
 
 
@@ -230,7 +229,7 @@ def order(
         )
     if history or date:
         raise InputError(f"{policy} is a fixed table, and would ignore a history. Give plan.json.")
-    from perishgym.planning.orders import order_units, pack_size, todays_state
+    from perishgym.planning.exact_table.lookup import order_units, pack_size, todays_state
 
     loaded = shared.load_policy(policy)
     day = None if weekday is None else weekday_number(weekday)

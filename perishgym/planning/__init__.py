@@ -6,7 +6,7 @@ from perishgym.system.lazy import lazy_names
 
 if TYPE_CHECKING:
     from perishgym.planning.advice import advise
-    from perishgym.planning.fitting import fit, load_env
+    from perishgym.planning.fitting.api import fit, load_env
     from perishgym.planning.plans import plan
     from perishgym.spreadsheets.histories import read_history
 
@@ -14,8 +14,8 @@ __all__ = ["advise", "fit", "load_env", "plan", "read_history"]
 
 __getattr__ = lazy_names(
     advise="planning.advice",
-    fit="planning.fitting",
-    load_env="planning.fitting",
+    fit="planning.fitting.api",
+    load_env="planning.fitting.api",
     plan="planning.plans",
     read_history="spreadsheets.histories",
 )

@@ -10,7 +10,8 @@ import pandas as pd
 
 from perishgym.errors import InputError
 from perishgym.models.layout import WEEKDAYS
-from perishgym.planning.routines import Candidates, Season, load_routine
+from perishgym.planning.policies.routine import load_routine
+from perishgym.planning.policies.season import Candidates, Season
 from perishgym.spreadsheets.calendars import calendar
 from perishgym.spreadsheets.histories import read_history
 from perishgym.system.storage import PathLike

@@ -1,35 +1,33 @@
 """`plan`: choose a policy on the earlier days, test it on the later ones, and say what to order."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import pandas as pd
 
 from perishgym.errors import InputError, check_name
 from perishgym.models import fields
 from perishgym.models.layout import WEEKDAYS
-from perishgym.planning import backtest, reports, routines
-from perishgym.planning.advice import Advice, advice_for
-from perishgym.planning.choosing import Choice, choose
-from perishgym.planning.fitting import Fit, fit
-from perishgym.planning.routines import Routine
+from perishgym.planning import backtest
+from perishgym.planning.fitting.api import Fit, fit
+from perishgym.planning.outcome import Outcome
+from perishgym.planning.policies.routine import FILE, Routine
+from perishgym.planning.reports import text
+from perishgym.planning.reports.page import page
+from perishgym.planning.selection import choose
 from perishgym.planning.terms import Terms
 from perishgym.spreadsheets.histories import History
 from perishgym.system.storage import PathLike, write_text
 
 if TYPE_CHECKING:
     from perishgym.display.tables import Table
-    from perishgym.policy import Policy
 
-FILES = ("orders.csv", "report.html", "policy.npz", "backtest.csv", routines.FILE)
+FILES = ("orders.csv", "report.html", "policy.npz", "backtest.csv", FILE)
 _FEWEST_DAYS = 28
 
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(Outcome):
     """What `plan` returns.
 
     Attributes:
@@ -40,37 +38,17 @@ class Plan:
         comparison: a row for every policy, the recommended one first.
     """
 
-    policy: "Policy | None"
-    pack_size: float
-    backtest: list[dict[str, Any]]
-    warnings: list[str]
-    terms: Terms = field(repr=False)
-    fit: Fit = field(repr=False)
-    replays: dict[str, pd.DataFrame] = field(repr=False)
-    comparison: list[dict[str, Any]] = field(repr=False)
-    choice: Choice = field(repr=False)
-
-    @property
-    def recommended(self) -> str:
-        """The name of the policy to order by, "forecast" or "smoothing"."""
-        return self.choice.routine.policy
-
-    @cached_property
-    def advice(self) -> Advice:
-        """The next order, if the shelf is as the backtest left it."""
-        return advice_for(self.choice.season, self.choice.last_state)
-
     @property
     def verdict(self) -> str:
         """How the exact order table did against the simple rules."""
-        return reports.table_verdict(self.backtest) if self.backtest else reports.saving(self)
+        return text.table_verdict(self.backtest) if self.backtest else text.saving(self)
 
     def table(self) -> "Table":
         """The backtest of the exact order table and the simple rules."""
-        return reports.policy_table(self.backtest or self.comparison, self.fit.history.period)
+        return text.policy_table(self.backtest or self.comparison, self.fit.history.period)
 
     def __str__(self) -> str:
-        return reports.text(self)
+        return text.plan_text(self)
 
     def summary(self) -> dict[str, Any]:
         """What `perishgym plan --json` prints."""
@@ -85,7 +63,7 @@ class Plan:
             "recommended": self.recommended,
             "parameters": self.choice.routine.parameters,
             "comparison": self.comparison,
-            "saving": reports.saving(self),
+            "saving": text.saving(self),
             "next_order": asdict(self.advice)
             | {"assumed_state": self.choice.last_state.round(9).tolist()},
         }
@@ -94,7 +72,7 @@ class Plan:
         """Write the report, the backtest, the plan that `order` reads, and any exact table."""
         Path(folder).mkdir(parents=True, exist_ok=True)
         orders, report, policy, days, routine = paths = [Path(folder) / name for name in FILES]
-        write_text(report, reports.page(self))
+        write_text(report, page(self))
         table = self.choice.replays[self.recommended][["demand", "order", "scored"]].astype(float)
         write_text(
             days, table.to_csv(index_label="date", float_format="%.12g", lineterminator="\n")
@@ -102,7 +80,7 @@ class Plan:
         self.choice.routine.save(routine)
         if self.policy is None:
             return [report, days, routine]
-        from perishgym.planning.orders import order_table
+        from perishgym.planning.exact_table.lookup import order_table
 
         write_text(orders, order_table(self.policy))
         self.policy.save(policy)
@@ -159,7 +137,7 @@ def plan(
     history = replace(history, demand=history.demand[: known.index[-1]])
     first_test = history.demand.index.get_loc(known.index[-max(round(len(known) * test_share), 8)])
     fitted = fit(replace(history, demand=history.demand.iloc[:first_test]), deliveries)
-    settled.settle(fitted.life)
+    settled.settle(fitted.life.longest if fitted.life else None)
     if fitted.life and pack not in (None, 1):
         raise InputError(
             "Deliveries of random age are planned in single units, without --pack-size."
@@ -176,7 +154,7 @@ def plan(
     if tables and days:
         warnings.append("There is no exact order table, since its model delivers on every day.")
     elif tables:
-        from perishgym.planning.tables import table_policies, table_replays
+        from perishgym.planning.exact_table.training import table_policies, table_replays
 
         try:
             policies = table_policies(fitted, settled, pack, seed)

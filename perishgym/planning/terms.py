@@ -6,7 +6,6 @@ from perishgym.errors import InputError
 from perishgym.families.lead_time import ISSUING, LEAD_TIME, SHELF_LIFE
 from perishgym.models.accounts import Accounts
 from perishgym.models.fields import DISCOUNT, check_fields, cost, optional, setting
-from perishgym.planning.estimates import LifeFit
 
 
 @dataclass(kw_only=True)
@@ -23,13 +22,13 @@ class Terms(Accounts):
     fixed_cost: float = cost(0)
     discount: float = setting(1, DISCOUNT)
 
-    def settle(self, life: LifeFit | None) -> None:
+    def settle(self, longest: int | None) -> None:
+        """Fill in the defaults. `longest` is the longest life among deliveries of random age."""
         check_fields(self)
-        if life is None:
+        if longest is None:
             self.shelf_life = self.shelf_life or 3
             self.lead_time = 1 if self.lead_time is None else self.lead_time
             return
-        longest = len(life.intercepts) + 1
         if self.lead_time or self.issuing != "fifo" or self.shelf_life not in (None, longest):
             raise InputError(
                 "With deliveries of random age, orders arrive at once and the oldest unit goes "

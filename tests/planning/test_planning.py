@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 import perishgym
 from perishgym import planning
-from perishgym.planning import orders, tables
+from perishgym.planning.exact_table import lookup, training
 
 SAMPLE = ROOT / "examples" / "synthetic_demand.csv"
 TERMS = ["--shelf-life", 2, "--lead-time", 1, "--shortage-cost", 8, "--waste-cost", 3]
@@ -73,7 +73,7 @@ def test_the_backtest_by_hand_in_packs():
     )
     policy = perishgym.train(env, "constant", order=1)
     policy.notes["pack_size"] = 10
-    days = tables.replay(
+    days = training.replay(
         policy, pd.Series([3, 4, 2, 25], pd.date_range("2024-01-01", periods=4)), 0
     )
     assert days["cost"].tolist() == [3 * 5, 0, 4 * 7, 5 * 5]
@@ -82,7 +82,7 @@ def test_the_backtest_by_hand_in_packs():
 def test_rounding_to_packs_keeps_the_total():
     policy = perishgym.train(make("LeadTime-v0", shelf_life=3), "base-stock", level=5)
     policy.notes["pack_size"] = 10
-    assert orders.order_units(policy, (4, 4, 4)) == 40
+    assert lookup.order_units(policy, (4, 4, 4)) == 40
 
 
 def test_plan_writes_a_table_that_order_agrees_with(cli, tmp_path):

@@ -12,7 +12,7 @@ from scipy import stats
 
 import perishgym
 from perishgym import planning
-from perishgym.planning.ordering import Shop
+from perishgym.planning.policies.shop import Shop
 from perishgym.planning.terms import Terms
 
 SAMPLE = ROOT / "examples" / "synthetic_demand.csv"

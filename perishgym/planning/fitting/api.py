@@ -10,8 +10,8 @@ from perishgym.errors import InputError
 from perishgym.models.fields import configure
 from perishgym.models.layout import WEEKDAYS
 from perishgym.models.model_file import open_model, write_model
-from perishgym.planning.estimates import DemandFit, LifeFit, fit_demand, fit_life
-from perishgym.planning.modelling import make_model
+from perishgym.planning.fitting.estimates import DemandFit, LifeFit, fit_demand, fit_life
+from perishgym.planning.fitting.model import make_model
 from perishgym.planning.terms import Terms
 from perishgym.spreadsheets.columns import read_deliveries
 from perishgym.spreadsheets.histories import History
@@ -82,7 +82,7 @@ class Fit:
     def save(self, path: PathLike, **terms: Any) -> None:
         """Write a model file. `terms` are the shelf life, lead time and costs, as in `plan`."""
         settled = configure(Terms, "a fitted model", terms)
-        settled.settle(self.life)
+        settled.settle(self.life.longest if self.life else None)
         notes = {
             key: self.summary()[key]
             for key in ("column", "first_day", "last_day", "days", "period", "unit")

@@ -9,9 +9,9 @@ from perishgym.agents.training import train
 from perishgym.models import kpis
 from perishgym.models.arrays import scalars
 from perishgym.models.chance import Replayed, SampledOnce
-from perishgym.planning.fitting import Fit
-from perishgym.planning.modelling import UNIT_COSTS, make_model, smallest_pack
-from perishgym.planning.orders import order_units, pack_size
+from perishgym.planning.exact_table.lookup import order_units, pack_size
+from perishgym.planning.fitting.api import Fit
+from perishgym.planning.fitting.model import UNIT_COSTS, make_model, smallest_pack
 from perishgym.planning.terms import Terms
 from perishgym.policy import Policy
 

@@ -4,15 +4,14 @@ import hashlib
 import re
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 import joblib
 
-from perishgym.display.pages import render_page
-from perishgym.display.tables import Table, amount_text, percent_text
+from perishgym.display.tables import Table
 from perishgym.errors import InputError
 from perishgym.planning import plans
-from perishgym.planning.advice import advice_for, units_text
+from perishgym.planning.advice import advice_for
+from perishgym.planning.reports.summary import summary_page
 from perishgym.spreadsheets.histories import History
 from perishgym.system.progress import show_progress
 from perishgym.system.storage import write_text
@@ -54,36 +53,6 @@ def _plan_one(
     }
 
 
-def overview(rows: list[dict[str, Any]]) -> Table:
-    header = [
-        "series",
-        "date",
-        "forecast",
-        "order",
-        "with no stock",
-        "cost",
-        "smoothing's",
-        "demand met",
-        "wasted",
-    ]
-    lines = [
-        [
-            *(
-                row["series"],
-                row["date"],
-                units_text(row["forecast"]),
-                row["order"],
-                row["order_without_stock"],
-            ),
-            *(amount_text(row[key]) for key in ("cost", "smoothing_cost")),
-            *(percent_text(100 * row[key], 1) for key in ("service_level", "waste")),
-        ]
-        for row in rows
-        if not row["problem"]
-    ]
-    return Table(header, lines)
-
-
 def plan_each(
     histories: dict[str, History | str], folder: Path, **options: Any
 ) -> list[dict[str, Any]]:
@@ -97,14 +66,7 @@ def plan_each(
     planned = [row for row in rows if not row["problem"]]
     if not planned:
         raise InputError(f"No series could be planned. {rows[0]['series']}: {rows[0]['problem']}")
+    period = next(each.period for each in histories.values() if isinstance(each, History))
     write_text(folder / FILES[0], Table(_COLUMNS, [list(row.values()) for row in rows]).csv())
-    page = render_page(
-        "summary.html",
-        table=overview(rows),
-        links=[quote(f"{row['folder']}/report.html") for row in planned],
-        failed=[row for row in rows if row["problem"]],
-        totals=[sum(row[key] for row in planned) for key in ("cost", "smoothing_cost")],
-        period=next(each.period for each in histories.values() if isinstance(each, History)),
-    )
-    write_text(folder / FILES[1], page)
+    write_text(folder / FILES[1], summary_page(rows, period))
     return rows

@@ -11,7 +11,7 @@ from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.listing import Listing
 from perishgym.models.registry import build
-from perishgym.planning.estimates import DemandFit, LifeFit, frozen
+from perishgym.planning.fitting.estimates import DemandFit, LifeFit, frozen
 from perishgym.planning.terms import Terms
 
 _COVERED = 0.999

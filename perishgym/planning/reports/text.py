@@ -1,21 +1,16 @@
-"""A plan in words, as a table, and as one page."""
+"""A plan in words and as a table."""
 
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from perishgym.display.tables import Table, amount_text
 from perishgym.planning.advice import advice_for, day_text, units_text
-
-if TYPE_CHECKING:
-    from perishgym.planning.plans import Plan
+from perishgym.planning.outcome import Outcome
 
 NAMES = {
     "forecast": "ordering from the forecast",
     "smoothing": "weekday smoothing with a safety stock",
     "optimal": "the exact order table",
 }
-_SHOWN_DAYS = 70
 
 
 def _doubt(row: dict[str, Any]) -> str:
@@ -36,7 +31,7 @@ def table_verdict(rows: list[dict[str, Any]]) -> str:
     )
 
 
-def saving(plan: "Plan") -> str:
+def saving(plan: Outcome) -> str:
     """Against the rival that turned out best, so that the claim is never flattering."""
     own, rival = plan.comparison[0], min(plan.comparison[1:], key=lambda row: row["cost"])
     period, extra = plan.fit.history.period, rival["extra_cost"]
@@ -52,7 +47,7 @@ def saving(plan: "Plan") -> str:
     return f"{opening}. That is {change} than the best rival, {name}, {_doubt(rival)}."
 
 
-def what_to_order(plan: "Plan") -> list[str]:
+def what_to_order(plan: Outcome) -> list[str]:
     """The order, and what it rests on."""
     season, state, advice = plan.choice.season, plan.choice.last_state, plan.advice
     today = day_text(season.days[len(season.history.demand)], season.history.period)
@@ -65,7 +60,7 @@ def what_to_order(plan: "Plan") -> list[str]:
     return lines
 
 
-def scope(plan: "Plan") -> str:
+def scope(plan: Outcome) -> str:
     days, period = plan.replays[plan.recommended].index, plan.fit.history.period
     return (
         f"Chosen on {plan.fit.demand.days:,} {period}s, and tested on the {len(days):,} {period}s "
@@ -90,69 +85,8 @@ def policy_table(rows: list[dict[str, Any]], period: str) -> Table:
     return Table(["policy", *columns], lines)
 
 
-def text(plan: "Plan") -> str:
+def plan_text(plan: Outcome) -> str:
     table = policy_table(plan.comparison, plan.fit.history.period).text()
     return "\n\n".join(
         [" ".join(what_to_order(plan)), saving(plan), scope(plan), table, str(plan.fit)]
-    )
-
-
-def _figure(plan: "Plan") -> str:
-    from perishgym.display import plots
-
-    figure, (told, done) = plots.new_figure(2, 1, (10, 5.2), sharex=True)
-    season, lead = plan.choice.season, plan.terms.lead_time
-    days = plan.choice.replays[plan.recommended].tail(_SHOWN_DAYS)
-    mornings = np.arange(len(season.history.demand))[-len(days) :]
-    ahead = np.minimum(lead, mornings)
-    paths = [
-        season.forecasts.paths(day - k, k + 1)[:, k] for day, k in zip(mornings, ahead, strict=True)
-    ]
-    low, high = np.transpose([np.quantile(each, (0.1, 0.9)) for each in paths])
-    told.fill_between(
-        days.index,
-        low,
-        high,
-        color=plots.GREEN,
-        alpha=0.18,
-        linewidth=0,
-        label="four times in five",
-    )
-    told.plot(days.index, [each.mean() for each in paths], color=plots.GREEN, label="forecast")
-    told.plot(
-        days.index,
-        season.history.demand[days.index],
-        "o",
-        color="black",
-        markersize=3,
-        label="demand",
-    )
-    told.set(
-        title="The forecast when each order was due, against demand",
-        ylim=(0, 1.18 * told.get_ylim()[1]),
-    )
-    width = 0.8 * (season.days[1] - season.days[0]).days
-    done.bar(days.index, days["received"], width, color=plots.GREEN, alpha=0.6, label="delivered")
-    done.bar(days.index, -days["waste"], width, color=plots.ORANGE, label="wasted")
-    done.bar(days.index, -days["shortage"], width, -days["waste"], color=plots.GREY, label="short")
-    done.use_sticky_edges = False
-    done.set(title="What the recommended policy would have done", ymargin=0.2)
-    plots.date_axis(done)
-    for panel in (told, done):
-        panel.set_ylabel("units")
-        panel.legend(frameon=False, ncols=3, loc="upper left", fontsize=9)
-    return plots.inline_svg(figure)
-
-
-def page(plan: "Plan") -> str:
-    from perishgym.display.pages import render_page
-
-    return render_page(
-        "plan.html",
-        plan=plan,
-        order=what_to_order(plan),
-        saving=saving(plan),
-        scope=scope(plan),
-        policies=policy_table(plan.comparison, plan.fit.history.period),
-        figure=_figure(plan),
     )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from perishgym.models.arrays import Array
-from perishgym.planning.features import WEEKDAYS, Features
+from perishgym.planning.forecast.features import WEEKDAYS, Features
 
 # Each filter's variances, as shares of the noise: of the level's step, the swing's, a weekday's.
 _BANK = np.array(list(product((1e-4, 2e-3, 2e-2, 0.2), (0.0, 0.3), (3e-5, 1.5e-3))))

@@ -119,6 +119,11 @@ class LifeFit:
     slopes: list[float]
     aic: dict[str, float]
 
+    @property
+    def longest(self) -> int:
+        """The most days that a unit has left on arrival."""
+        return len(self.intercepts) + 1
+
     def shares(self, most: int) -> Array:
         """`[order, days left − 1]`."""
         return special.softmax(life_logits(self.intercepts, self.slopes, np.arange(most + 1)), 1)

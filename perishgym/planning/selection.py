@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from perishgym.models.arrays import Array
-from perishgym.planning import smoothing
-from perishgym.planning.forecasting import offset_for
-from perishgym.planning.routines import Candidates, Routine, Season
+from perishgym.planning.forecast import smoothing
+from perishgym.planning.forecast.kalman import offset_for
+from perishgym.planning.policies.routine import Routine
+from perishgym.planning.policies.season import Candidates, Season
 from perishgym.spreadsheets.histories import History
 
 _JUDGED_DAYS = 365

@@ -1,0 +1,1 @@
+"""The optimal order table of the fitted model."""

@@ -1,0 +1,1 @@
+"""The fitted model: demand by weekday, and the life left on arrival."""

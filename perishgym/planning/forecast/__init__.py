@@ -1,0 +1,1 @@
+"""Forecasts of demand, each made from earlier days only."""

@@ -1,0 +1,40 @@
+"""What planning found. The reports are written from this."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from perishgym.planning.advice import Advice, advice_for
+from perishgym.planning.fitting.api import Fit
+from perishgym.planning.selection import Choice
+from perishgym.planning.terms import Terms
+
+if TYPE_CHECKING:
+    from perishgym.policy import Policy
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The data of a `Plan`, which describes them."""
+
+    policy: "Policy | None"
+    pack_size: float
+    backtest: list[dict[str, Any]]
+    warnings: list[str]
+    terms: Terms = field(repr=False)
+    fit: Fit = field(repr=False)
+    replays: dict[str, pd.DataFrame] = field(repr=False)
+    comparison: list[dict[str, Any]] = field(repr=False)
+    choice: Choice = field(repr=False)
+
+    @property
+    def recommended(self) -> str:
+        """The name of the policy to order by, "forecast" or "smoothing"."""
+        return self.choice.routine.policy
+
+    @cached_property
+    def advice(self) -> Advice:
+        """The next order, if the shelf is as the backtest left it."""
+        return advice_for(self.choice.season, self.choice.last_state)

@@ -1,0 +1,1 @@
+"""The ordering policies: from a forecast and the stock by age to an order."""

@@ -1,0 +1,1 @@
+"""Plans in words, tables and pages."""
