@@ -1,14 +1,12 @@
 """Sphinx settings. `make site` runs `generate.py` first."""
 
-import re
-from pathlib import Path
-
 import perishgym
 
 project, release, author = "perishgym", perishgym.__version__, "The perishgym authors"
 copyright = f"2026, {author}"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 exclude_patterns = ["generated/static"]
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "literal"
 smartquotes = False  # they would turn --flags into dashes
@@ -25,15 +23,3 @@ html_extra_path = ["generated/static"]
 html_theme_options = {
     "light_css_variables": dict.fromkeys(("color-brand-primary", "color-brand-content"), "#1b6b53")
 }
-
-
-def _link_families(app, name, source):
-    """In the repository a family's page is its source file. Here it is made from that."""
-    up = "../" * (len(Path(name).parts) - 1)
-    source[0] = re.sub(
-        r"\((?:\.\./)+perishgym/(families/\w+)\.py\)", rf"({up}generated/\1.md)", source[0]
-    )
-
-
-def setup(app):
-    app.connect("source-read", _link_families)

@@ -52,64 +52,15 @@ class LeadTime(ShelfModel):
     Too large an order expires and too small a one loses sales, so the best depends on each unit's
     age.
 
-    ## Order of events
+    In each period an order is placed, demand takes from the stock, and the oldest units expire.
 
-    1. The order goes in front of the state. The last `shelf_life` entries are now the stock, so
-       with `lead_time=0` the order is on sale at once.
-    2. Demand takes the oldest units first (`"fifo"`) or the freshest (`"lifo"`). Unmet demand is
-       lost.
-    3. What is left of the last entry expires. Holding is charged on the rest.
+    - Observation: the weekday if demand depends on it, the orders in transit from newest to oldest,
+      and the stock from freshest to oldest.
+    - Action: the units to order, from 0 to `max_order`.
+    - Reward: the revenue, less the costs of ordering, holding, shortage and waste.
 
-    ## Observation
-
-    `shelf_life + lead_time − 1` entries: orders in transit, newest first, then stock from freshest
-    to oldest. With `weekday_demand`, the weekday comes first.
-
-    ## Action
-
-    The units to order, from 0 to `max_order`.
-
-    ## Reward
-
-    The revenue, less the costs of ordering, holding, shortage and waste.
-
-    ## Parameters
-
-    | keyword | default | meaning |
-    |---|---|---|
-    | `shelf_life` | 2 | periods in which a unit can be sold, 1 to 100 |
-    | `lead_time` | 1 | periods from order to sale, 0 to 100 |
-    | `issuing` | `"lifo"` | or `"fifo"` |
-    | `max_order` | 10 | up to 1,000 |
-    | `max_position` | none | a limit on stock + in transit + order |
-    | `demand` | rounded gamma, mean 4, cv 0.5, at most 100 | probabilities, or a named law |
-    | `weekday_demand` | none | seven demands from Monday, in place of `demand` |
-    | `start_weekday` | 0 | with `weekday_demand`: the first day, or `None` for a uniform draw |
-    | `order_cost`, `fixed_cost` | 3, 0 | for each unit; for each order |
-    | `holding_cost`, `shortage_cost`, `waste_cost` | 1, 5, 7 | for each unit |
-    | `price` | 0 | for each unit sold |
-    | `discount` | 0.99 | 1 for the average reward |
-
-    ## Instances
-
-    `m{2..5}-exp{1..8}` are Farrington's, with shelf life m:
-
-    | | exp1 | exp2 | exp3 | exp4 | exp5 | exp6 | exp7 | exp8 |
-    |---|---|---|---|---|---|---|---|---|
-    | lead time | 1 | 1 | 1 | 1 | 2 | 2 | 2 | 2 |
-    | waste cost | 7 | 7 | 10 | 10 | 7 | 7 | 10 | 10 |
-    | issuing | lifo | fifo | lifo | fifo | lifo | fifo | lifo | fifo |
-
-    `ortega-m{2,3,4}` have FIFO, Poisson(5) demand, `max_order` 10, 15 and 20, price 1, order cost
-    0.5, no other cost, and discount 1.
-
-    `shop-m3-{k2-b5,k2-b15,k5-b5}` have shelf life 3, fixed cost k and shortage cost b; LIFO;
-    Poisson demand of 3, 3, 3, 4, 6, 7 and 2 from Monday; `max_order` 20, holding cost 0.1, waste
-    cost 5, no order cost, and discount 1. `varying` and `unseen-*` belong to the suite `unseen`.
-
-    ## Source
-
-    De Moor et al. (2022); scenario A of Farrington et al. (2023); Ortega et al. (2019), section 2.
+    `perishgym list LeadTime-v0` prints the keywords and the instances. The manual has the
+    equations, in `docs/reference/families/lead-time.md`.
     """
 
     shelf_life: int = setting(2, SHELF_LIFE)

@@ -21,45 +21,12 @@ class LostSales(Model):
 
     Nothing perishes, but the best order depends on every order that is still on its way.
 
-    ## Order of events
+    - Observation: the orders in transit from newest to oldest, and then the stock on hand.
+    - Action: the units to order, from 0 to `max_order`.
+    - Reward: minus the costs of holding and shortage.
 
-    1. The order joins those in transit. With lead time 0 it arrives at once.
-    2. Demand takes from the stock. Unmet demand is lost, and holding is charged on what is left.
-    3. The oldest order joins the stock. With lead time 1 that is today's.
-
-    ## Observation
-
-    `lead_time − 1` orders in transit, newest first, then the stock on hand.
-
-    ## Action
-
-    The units to order, from 0 to `max_order`.
-
-    ## Reward
-
-    Minus the costs of holding and shortage.
-
-    ## Parameters
-
-    | keyword | default, with ρ = shortage / (shortage + holding) |
-    |---|---|
-    | `lead_time` | 2 |
-    | `demand` | Poisson(5) |
-    | `max_order` | the ρ fractile of one period's demand |
-    | `max_position` | the ρ fractile of demand over `lead_time + 1` periods |
-    | `holding_cost`, `shortage_cost` | 1, 4 |
-    | `discount` | 1 |
-
-    The optimal policy stays within both limits. A heuristic is cut to them, which can improve it.
-
-    ## Instances
-
-    `{poisson,geometric}-p{4,9,19,39}-l{1,2,3,4,6,8,10}`: demand with mean 5, shortage cost and lead
-    time. `varying` and `unseen-*` belong to the suite `unseen`.
-
-    ## Source
-
-    Zipkin (2008); Temizöz et al. (2023).
+    `perishgym list LostSales-v0` prints the keywords and the instances. The manual has the
+    equations, in `docs/reference/families/lost-sales.md`.
     """
 
     lead_time: int = setting(2, LEAD_TIME)

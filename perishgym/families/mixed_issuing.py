@@ -21,52 +21,12 @@ class MixedIssuing(ShelfModel):
 
     As on a supermarket's shelf, those who take the freshest unit leave older ones to expire.
 
-    ## Order of events
+    - Observation: the orders in transit, newest first, and then the stock from freshest to oldest.
+    - Action: the units to order, from 0 to `max_order`.
+    - Reward: the revenue, less the costs. By default only shortage and waste cost anything.
 
-    1. The order joins those in transit. With lead time 0 it is on sale at once.
-    2. The share `fifo_share` of demand takes the oldest units, and the rest the freshest. The two
-       streams are independent. Unmet demand is lost.
-    3. What is left of the oldest entry expires. Holding is charged on the rest.
-
-    A stream with share s has mean s·μ and variance s·μ·cvr², and follows the two-moment fit of
-    Adan, van Eenige and Resing (1995).
-
-    ## Observation
-
-    Orders in transit, newest first, then stock from freshest to oldest, as in LeadTime.
-
-    ## Action
-
-    The units to order, from 0 to `max_order`.
-
-    ## Reward
-
-    The revenue, less the costs. By default only shortage and waste cost anything.
-
-    ## Parameters
-
-    | keyword | default |
-    |---|---|
-    | `shelf_life`, `lead_time` | 3, 1 |
-    | `fifo_share` | 0.5 |
-    | `demand_mean`, `demand_cvr` | 4, 1.5 |
-    | `max_position` | a fractile of demand over `shelf_life + lead_time + 1` periods |
-    | `max_order` | `max_position` |
-    | `shortage_cost`, `waste_cost` | 100, 100 |
-    | `holding_cost`, `order_cost`, `fixed_cost`, `price` | 0 |
-    | `discount` | 1 |
-
-    That fractile is shortage / (shortage + waste). Its span follows the authors' program; their
-    text says one period less.
-
-    ## Instances
-
-    `m{3,4,5}-l{0,1,2}-cvr{1,1.5,2}-f{1,0.5,0}`: shelf life, lead time, `demand_cvr` and
-    `fifo_share`. `varying` and `unseen-*` belong to the suite `unseen`.
-
-    ## Source
-
-    Haijema and Minner (2019); the instances are those of Temizöz et al. (2023).
+    `perishgym list MixedIssuing-v0` prints the keywords and the instances. The manual has the
+    equations, in `docs/reference/families/mixed-issuing.md`.
     """
 
     shelf_life: int = setting(3, SHELF_LIFE)

@@ -45,57 +45,12 @@ class Pharma(ShelfModel):
 
     Demand rises and falls while lead times are long, and deliveries may come short.
 
-    ## Order of events
+    - Observation: the period, the orders in transit, newest first, and the stock, freshest first.
+    - Action: the batches to order, from 0 to `max_batches`.
+    - Reward: minus the costs of batches, holding, shortage and waste, until the forecast ends.
 
-    1. The order joins those in transit. Orders in the last `lead_time` periods are set to zero.
-    2. Demand is max(0, forecast + normal noise), and takes the oldest units first. Shortage in the
-       first `lead_time` periods, which no order can reach, is neither charged nor counted.
-    3. The oldest entry expires. Holding is charged on all units left, those that expire too.
-    4. The oldest order enters stock, and shrinks by a share uniform on 0 to `max_yield_loss`.
-
-    Episodes terminate with the forecast, and the value is the expected total reward.
-
-    ## Observation
-
-    The period, from 0; orders in transit, newest first; then stock from freshest to oldest.
-
-    ## Action
-
-    The batches to order, from 0 to `max_batches`.
-
-    ## Reward
-
-    Minus the costs of batches, holding, shortage and waste. The unit cost is folded into the last
-    two (the paper's Lemma 1). In `info`, the cost of batches is `fixed_cost`.
-
-    ## Parameters
-
-    | keyword | default | meaning |
-    |---|---|---|
-    | `forecast` | a life cycle, T = 240, peak 100 | a mean demand for each period; or a file |
-    | `shelf_life`, `lead_time` | 12, 12 | |
-    | `noise` | `"proportional"` | the deviation follows the forecast; or its `"peak"` |
-    | `noise_level` | 0.15 | the deviation, as a share of that |
-    | `whole_units` | false | round demand and deliveries, as an exact solution needs |
-    | `batch_size`, `max_batches` | 20, 6 | |
-    | `batch_cost` | (0, 5, 8, 9, 10, 10, 10) | for n batches, and the last entry for more |
-    | `max_yield_loss` | 0.1 | |
-    | `holding_cost`, `shortage_cost`, `waste_cost` | 1, 100, 3 | |
-
-    The built-in life cycle is peak × (u / 0.6)^1.5 × (1 − u) / 0.4, with u = (t + 1) / T.
-
-    ## Instances
-
-    - `short-{peak,proportional}-m{2,3,4}-w{2,4}-b{10,50,100,1000}`: noise, shelf life, waste cost
-      and shortage cost. T = 60, peak 10, lead time 2, whole units, up to 20 batches of 1, no batch
-      cost and no yield loss. Backward induction solves these.
-    - `long-y{0,5,10}-b{100,1000,10000}`: the defaults, with the largest yield loss in percent and
-      the shortage cost. Keywords reach the grid of the paper's Table 3.
-
-    ## Source
-
-    Stranieri et al. (2025). The company's forecast is not public, so their Tables 2 and 3 cannot be
-    reproduced in absolute terms.
+    `perishgym list Pharma-v0` prints the keywords and the instances. The manual has the
+    equations, in `docs/reference/families/pharma.md`.
     """
 
     forecast: tuple[float, ...] = source(life_cycle(240, 100), _forecast)

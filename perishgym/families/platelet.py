@@ -79,67 +79,12 @@ class Platelet(ShelfModel):
 
     A hospital cannot know how fresh a delivery will be until it has come.
 
-    ## Order of events
+    - Observation: the weekday (0 is Monday), and then the stock from freshest to oldest.
+    - Action: the units to order, from 0 to `max_order`. They arrive at once.
+    - Reward: minus the costs of ordering, holding, shortage and waste.
 
-    1. An order of z units arrives at once. Each unit has k days left with probability proportional
-       to exp(`intercepts[k−2]` + `slopes[k−2]`·z), and to 1 for k = 1. Units that would take one
-       age class above `max_order` are turned away.
-    2. Demand is negative binomial for the weekday, with all mass from `max_demand` on at
-       `max_demand`. The oldest units go first.
-    3. Units on their last day expire. Holding is charged on all units left, those too.
-
-    ## Observation
-
-    The weekday (0 is Monday), then m − 1 stock entries, freshest first. The shelf life is m =
-    `len(intercepts) + 1`.
-
-    ## Action
-
-    The units to order, from 0 to `max_order`.
-
-    ## Reward
-
-    Minus the costs of ordering, holding, shortage and waste.
-
-    ## Parameters
-
-    | keyword | default | meaning |
-    |---|---|---|
-    | `intercepts`, `slopes` | (1, 0.5), zeros | the life left on arrival |
-    | `life_probabilities` | none | or fixed chances of 1 to m days left; `[0, 0, 1]` is all fresh |
-    | `demand_size` | (3.5, 11, 7.2, 11.1, 5.9, 5.5, 2.2) | p = size / (size + mean) |
-    | `demand_mean` | (5.7, 6.9, 6.5, 6.2, 5.8, 3.3, 3.4) | from Monday |
-    | `max_demand` | 20 | |
-    | `demand`, `weekday_demand` | none | one demand or seven, in place of those three |
-    | `max_order` | 20 | up to 100 |
-    | `max_position` | none | a limit on stock + order |
-    | `fixed_cost`, `order_cost` | 10, 0 | for each order; for each unit |
-    | `holding_cost`, `shortage_cost`, `waste_cost` | 1, 20, 5 | for each unit |
-    | `discount` | 0.95 | |
-    | `start_weekday` | 0 | `None` draws it uniformly, and the value is the mean over the seven |
-
-    ## Instances
-
-    | m | name | intercepts | slopes |
-    |---|---|---|---|
-    | 3 | `exo`, `pos1`, `pos2` | 1, 0.5 | (0, 0), (0.2, 0.4), (0.4, 0.8) |
-    | 3 | `neg1`, `neg2`, `neg3` | 1, 0.5 | −(0.1, 0.05), −(0.2, 0.1), −(0.4, 0.8) |
-    | 5 | `exo` | 1.6, 2.6, 2.8, 1.6 | 0 |
-    | 5 | `endo` | 1.9, 3.1, 3.1, 2.5 | −(0.03, 0.06, 0.03, 0.09) |
-    | 5 | `sens1` | the same | −(0.03, 0.06, 0.08, 0.09) |
-    | 5 | `sens2`, `sens3` | the same | −(0.05, 0.1, 0.15, 0.2), twice that |
-    | 8 | `exo`, `endo` | 0.8, 1.4, 1.9, 2.3, 1.7, 1.2, 0.8 | 0, −(0.03, 0.04, …, 0.09) |
-    | 8 | `sens{1,2,3}` | the same | 2, 4 and 8 times those of `endo` |
-
-    - Farrington's `m{3,5,8}-exp{1,2}`: `exp1` is `exo`; `exp2` is `pos2` for m = 3, else `endo`.
-      The first weekday is drawn. `m8-exp{1,2}` are too large to solve.
-    - Abouee-Mehrizi's `adp-m{3,5,8}-{name}-k{10,100}-w{5,20,80}`, with fixed cost k and waste cost
-      w. As in the authors' programs, `max_position` is 20 and the demand fit is unrounded.
-    - `varying` and `unseen-*` belong to the suite `unseen`.
-
-    ## Source
-
-    Abouee-Mehrizi et al. (2024); scenario C of Farrington et al. (2023).
+    `perishgym list Platelet-v0` prints the keywords and the instances. The manual has the
+    equations, in `docs/reference/families/platelet.md`.
     """
 
     intercepts: tuple[float, ...] = source((1, 0.5), _COEFFICIENTS, unless=_FIXED_LIFE)

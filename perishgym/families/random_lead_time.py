@@ -33,54 +33,14 @@ class RandomLeadTime(Model):
 
     Orders cross, and demand that finds no stock waits for it.
 
-    ## Order of events
+    - Observation: the net inventory and the units in transit. With uniform lead times, the time
+      that each unit has been under way follows.
+    - Action: the units to order, from 0 to `max_order`, just after each demand.
+    - Reward: minus the holding and backorder costs until the next demand. A policy's value is per
+      unit of time, not per step.
 
-    A step runs from just after one demand to just after the next.
-
-    1. Units are ordered, and each draws its own lead time.
-    2. Until the next demand, units arrive, and holding and backorder costs accrue.
-    3. A single unit is demanded. Demands are a Poisson process.
-
-    ## Observation
-
-    The net inventory and the units in transit. Under the uniform law, the time that each unit has
-    been under way follows, newest first, and zeros fill the rest. No arrival time is ever shown.
-
-    Net inventory is unbounded. `solve` and `evaluate` cut its range, and double the range until the
-    value stays put. Only the exponential law has an exact solution, since ages are continuous.
-
-    ## Action
-
-    The units to order, from 0 to `max_order`.
-
-    ## Reward
-
-    Minus the costs accrued in the step. The **value is per unit of time**: the mean reward of a
-    step times `demand_rate`.
-
-    In `info`, `shortage` is 1 if the demand has to wait, `sales` are the units handed over,
-    `holding` is scaled so that its mean is the mean stock, and `shortage_cost` is the backorder
-    cost.
-
-    ## Parameters
-
-    | keyword | default | meaning |
-    |---|---|---|
-    | `demand_rate` | 1 | |
-    | `mean_lead_time` | 2 | times `demand_rate`, this is the load |
-    | `lead_time_law` | `"exponential"` | or `"uniform"`, on 0 to twice the mean |
-    | `holding_cost`, `backorder_cost` | 1, 1 | for each unit and unit of time |
-    | `max_order` | 6 | |
-    | `max_in_transit` | load + 16√load + `max_order`; 5√load if uniform | cuts orders |
-
-    ## Instances
-
-    `{exponential,uniform}-r{1,5,10}-h1-b1`, `exponential-r10-h{3,6,9}-b1` and
-    `exponential-r10-h1-b{3,6,9}`: demand rate, holding cost and backorder cost.
-
-    ## Source
-
-    Stolyar and Wang (2022); Temizöz et al. (2023), appendix B.
+    `perishgym list RandomLeadTime-v0` prints the keywords and the instances. The manual has the
+    equations, in `docs/reference/families/random-lead-time.md`.
     """
 
     demand_rate: float = setting(1, real(0, 1e6, above=True))

@@ -33,57 +33,12 @@ class Substitution(Model):
 
     Stock of A also covers B, so the two orders are best chosen together.
 
-    ## Order of events
+    - Observation: A's stock from freshest to oldest, and then B's.
+    - Action: the two orders, which arrive in the next period.
+    - Reward: the revenue, less the cost of the units ordered.
 
-    1. Both products are ordered, and arrive in the next period.
-    2. Each has its own Poisson demand, which takes the oldest units first.
-    3. Each unit of unmet demand for B accepts A with probability `substitution_rate`. It is served
-       after A's own demand, at A's price, and then counts as met in B's service level.
-    4. What is left of each product's oldest entry expires.
-
-    ## Observation
-
-    A's stock, freshest first, and then B's.
-
-    ## Action
-
-    `MultiDiscrete`: A's order and B's. `FlattenAction` makes them one `Discrete`, and
-    `parallel_env` gives each product an agent.
-
-    ## Reward
-
-    The revenue, less the cost of the units ordered. Each value in `info` has one entry for each
-    product; `substituted` is the number of A sold for B. KPIs end in `_a` and `_b`.
-
-    ## Parameters
-
-    | keyword | default |
-    |---|---|
-    | `shelf_life` | 2 |
-    | `demand_mean` | (5, 5) |
-    | `max_order` | (10, 10) |
-    | `substitution_rate` | 0.5 |
-    | `price` | (1, 1) |
-    | `order_cost` | (0.5, 0.5) |
-    | `discount` | 1 |
-
-    ## Instances
-
-    | name | shelf life | mean demand | largest order |
-    |---|---|---|---|
-    | `m2-exp1`, `p1` | 2 | 5, 5 | 10, 10 |
-    | `m2-exp2` | 2 | 7, 3 | 14, 6 |
-    | `m3-exp1` | 3 | 5, 5 | 15, 15 |
-    | `m3-exp2` | 3 | 7, 3 | 21, 9 |
-    | `m3-exp3` | 3 | 5, 5 | 13, 13 |
-    | `m3-exp4` | 3 | 7, 3 | 20, 4 |
-    | `p2` | 2 | 5, 6 | 10, 12 |
-    | `p3` | 2 | 6, 6 | 12, 12 |
-    | `p4` | 2 | 7, 7 | 13, 13 |
-
-    ## Source
-
-    Hendrix et al. (2019); Ortega et al. (2019), section 3; scenario B of Farrington et al. (2023).
+    `perishgym list Substitution-v0` prints the keywords and the instances. The manual has the
+    equations, in `docs/reference/families/substitution.md`.
     """
 
     shelf_life: int = setting(2, SHELF_LIFE)

@@ -15,46 +15,12 @@ class YieldLoss(LeadTime):
 
     An order must allow for its own losses, which show only when it arrives.
 
-    ## Order of events
+    - Observation: as in LeadTime. An order in transit counts at its full size.
+    - Action: the units to order, from 0 to `max_order`.
+    - Reward: as in LeadTime. All units are paid for, whether they arrive or not.
 
-    1. The order joins those in transit. All its units are paid for.
-    2. Demand takes from the stock, and what is left of the oldest entry expires.
-    3. The oldest order moves into stock, and each of its units survives independently. The next
-       observation shows how many did.
-
-    ## Observation
-
-    Orders in transit, newest first, then stock from freshest to oldest, as in LeadTime.
-
-    ## Action
-
-    The units to order, from 0 to `max_order`.
-
-    ## Reward
-
-    The revenue, less the costs of ordering, holding, shortage and waste.
-
-    ## Parameters
-
-    | keyword | default |
-    |---|---|
-    | `yield_rate` | 0.9; with 1, this is LeadTime |
-    | `shelf_life` | 3 |
-    | `lead_time` | 2, and at least 1 |
-    | `issuing` | `"fifo"` |
-    | `max_order`, `max_position`, `demand`, `weekday_demand`, `start_weekday` | as in LeadTime |
-    | `order_cost`, `fixed_cost`, `holding_cost`, `shortage_cost`, `waste_cost` | as in LeadTime |
-    | `price`, `discount` | as in LeadTime |
-
-    ## Instances
-
-    `m{2,3,4}-l{1,2}-y{70,90}`: shelf life, lead time, and yield in percent.
-    `shop-m3-{k2-b5,k2-b15,k5-b5}` are those of LeadTime, with a yield of 90%.
-
-    ## Source
-
-    The yield loss of Stranieri et al. (2025), who have it only inside Pharma. This is the small
-    version that can be solved exactly.
+    `perishgym list YieldLoss-v0` prints the keywords and the instances. The manual has the
+    equations, in `docs/reference/families/yield-loss.md`.
     """
 
     shelf_life: int = setting(3, SHELF_LIFE)
