@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: install demo test reproduce integrations lowest lint site bench bench-gpu learners docs
+.PHONY: install demo test reproduce integrations lowest lint site bench bench-gpu learners docs pictures
 
 install: $(INSTALLED)
 
@@ -70,3 +70,6 @@ learners: $(INSTALLED)
 docs: $(INSTALLED)
 	$(BIN)/python benchmarks/papers.py
 	$(BIN)/python benchmarks/contests.py
+
+pictures: $(INSTALLED)
+	$(BIN)/python benchmarks/pictures.py

@@ -27,6 +27,9 @@ from perishgym.leaderboard.rows import is_heuristic
 from perishgym.models.registry import build
 
 KEPT = ROOT / "benchmarks" / "learners.jsonl"
+PAGES = {"seeds": "agents", "families": "agents/ppo", "rewards": "agents/ppo"}
+PAGES |= {"adp": "agents/adp", "authors": "agents/adp"}
+WITH_RESULTS = "ppo-pil", "dqn", "dcl", "marginal", "fit-and-solve", "bound-greedy"
 AUTHORS_PERIODS = 100  # the length of their simulations
 SAMPLED = [
     *("LeadTime m2-exp1", "LeadTime m3-exp6", "YieldLoss m3-l2-y90", "Substitution m2-exp1"),
@@ -75,27 +78,38 @@ def runs_of(name, rows):
     return [(row, agent) for row in rows for agent in row["agents"] if agent["name"] == name]
 
 
-def seeds():
+def core_and_hard():
     rows = {(r["env"], r["instance"]): r for s in ("core", "hard") for r in lookup(suite=s)}
+    return list(rows.values())
+
+
+def seeds():
+    rows = core_and_hard()
     lines = [
         [name, len(runs), *figures(runs)]
         for name, agent in AGENTS.items()
-        if agent.kind == "learner" and (runs := runs_of(name, rows.values()))
+        if agent.kind == "learner" and (runs := runs_of(name, rows))
     ]
     return Table(["agent", "instances", "median gap", "worst gap", "CPU seconds"], lines)
 
 
-def families():
+def by_family(name, all_rows):
     lines = []
     for env in dict.fromkeys(env for env, _ in SUITES["all"]):
-        rows = [row for row, _ in runs_of("ppo", lookup(env)) if row["solution"]]
+        rows = [row for row, _ in runs_of(name, all_rows) if row["env"] == env and row["solution"]]
+        if not rows:
+            continue
         rules = [
             min(a["gap_percent"] for a in r["agents"] if is_heuristic(a["name"])) for r in rows
         ]
         best = percent_text(median(rules), 3)
-        lines.append([env.removesuffix("-v0"), len(rows), best, *figures(runs_of("ppo", rows))])
-    header = ["family", "instances", "best heuristic, median", "ppo, median", "ppo, worst"]
+        lines.append([env.removesuffix("-v0"), len(rows), best, *figures(runs_of(name, rows))])
+    header = ["family", "instances", "best heuristic, median", f"{name}, median", f"{name}, worst"]
     return Table([*header, "CPU seconds"], lines)
+
+
+def families():
+    return by_family("ppo", lookup())
 
 
 def rewards():
@@ -168,4 +182,7 @@ if __name__ == "__main__":
     for name, section in chosen.items():
         table = section()
         print(table.text(), end="\n\n", flush=True)
-        write_section("reference/agents.md", name, table.markdown())
+        write_section(f"reference/{PAGES[name]}.md", name, table.markdown())
+    for agent in WITH_RESULTS:
+        table = by_family(agent, core_and_hard())
+        write_section(f"reference/agents/{agent}.md", "results", table.markdown())
