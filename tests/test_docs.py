@@ -1,23 +1,30 @@
 """The examples and the docs' code blocks run. A block after `<!-- slow -->` runs in `make
 reproduce`; one after `<!-- not run: why -->` needs something that a test cannot have."""
 
+import ast
+import dataclasses
 import importlib
-import inspect
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from helpers import ROOT, large
 
+from perishgym.agents.catalogue import AGENTS
+from perishgym.agents.training import _LEARNERS
 from perishgym.leaderboard import SUITES
 from perishgym.models.registry import build
 
 WRITTEN = (page for page in ROOT.glob("docs/**/*.md") if "generated" not in page.parts)
 PAGES = sorted([*ROOT.glob("*.md"), *WRITTEN])
+REFERENCE = ROOT / "docs" / "reference"
 BLOCK = re.compile(r"(?:<!-- (slow|not run)[^>]*-->\n)?```(python|sh)\n(.*?)```", re.S)
 
 
@@ -38,11 +45,31 @@ def run(command, folder):
         ("own_model", r"bake [78]\nppo: gap 0\."),
         ("two_agents", r"gap 1.00%"),
         ("my_agent", r"make_agent: rank \d+ of \d+ on core"),
+        large("ppo_single_file", r"(?s)value_loss .*entropy .*kl .*\(exact\), .* 0\.[0-4]\d+%"),
         large("ignoring_shelf_life", r"fresh deliveries: mean gap 49\.3%.*\n.*mean gap 5\.1%"),
     ],
 )
 def test_examples(example, expected, tmp_path):
     assert re.search(expected, run([sys.executable, ROOT / "examples" / f"{example}.py"], tmp_path))
+
+
+def test_the_single_file_ppo_is_short_and_needs_no_internals():
+    source = (ROOT / "examples" / "ppo_single_file.py").read_text()
+    assert len(source.splitlines()) <= 300
+    assert set(re.findall(r"perishgym\.(\w+)", source)) == {"make", "evaluate"}
+
+
+def test_the_single_file_ppo_bootstraps_at_a_time_limit_but_not_at_an_end():
+    ppo = SimpleNamespace(**runpy.run_path(ROOT / "examples" / "ppo_single_file.py"))
+    # Two steps of three environments. After the first, they go on, terminate, and are truncated.
+    ends = np.array([[0, 1, 2], [0, 0, 0]])
+    ones = np.ones((2, 3), "float32")
+    rollout = SimpleNamespace(
+        reward=ones, value=2 * ones, terminated=ends == 1, truncated=ends == 2
+    )
+    options = ppo.Options(discount=0.5, gae_lambda=0.5)
+    # The TD error is 1 + 0.5 × 10 − 2 = 4, or 1 − 2 where nothing follows.
+    assert ppo.estimate_advantages(rollout, 10 * ones, options).tolist() == [[5, -1, 4], [4, 4, 4]]
 
 
 def test_the_synthetic_samples_are_what_their_script_writes(tmp_path):
@@ -71,21 +98,75 @@ def test_code_blocks(page, marks, tmp_path):
             run([*command, code], tmp_path)
 
 
+def headings(page):
+    return re.findall("^#+ (.*)", BLOCK.sub("", page.read_text()), re.M)
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), (page.name, target)
+        for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                words = (re.sub(r"[^\w -]", "", title.lower()) for title in headings(target))
+                assert anchor in [w.replace(" ", "-") for w in words], (page.name, path, anchor)
+
+
+def stated_defaults(*pages):
+    """Each keyword in the pages' tables, with the text of its default. A later page overrides."""
+    tables = r"(?s)\| (?:keyword|option) \| default \|.*?\n\n"
+    rows = "".join(re.search(tables, (REFERENCE / f"{page}.md").read_text())[0] for page in pages)
+    return dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", rows, re.M))
+
+
+def assert_states_the_defaults(stated, declared):
+    """A default is written as a Python value, or as "derived" if the field leaves it at None."""
+    defaults = {field.name: field.default for field in dataclasses.fields(declared)}
+    defaults |= {
+        field.name: field.default_factory()
+        for field in dataclasses.fields(declared)
+        if field.default is dataclasses.MISSING
+    }
+    assert stated.keys() == defaults.keys()
+    for keyword, text in stated.items():
+        if keyword != "forecast":  # 240 numbers, which the page gives as a formula
+            value = None if text == "derived" else ast.literal_eval(text.strip("`"))
+            assert value == defaults[keyword], keyword
 
 
 @pytest.mark.parametrize("name", sorted({env for env, _ in SUITES["all"]}))
-def test_a_familys_docstring_has_every_section_and_keyword(name):
-    model = build(name)
-    page = inspect.getdoc(type(model))
-    assert re.findall("^## (.*)", page, re.M) == [
-        *("Order of events", "Observation", "Action", "Reward", "Parameters", "Instances", "Source")
+def test_a_familys_page_has_every_section_and_default(name):
+    page = "families/" + "-".join(re.findall("[A-Z][a-z]+", name)).lower()
+    assert headings(REFERENCE / f"{page}.md") == [
+        *(name, "State", "Action", "Transition", "Reward", "Parameters", "Instances", "Source")
     ]
-    table = page.partition("## Parameters")[2]
-    assert [keyword for keyword in model.parameters if f"`{keyword}`" not in table] == []
+    assert f"docs/reference/{page}.md" in type(build(name)).__doc__
+    inherited = ["families/lead-time"] * (name == "YieldLoss-v0")
+    assert_states_the_defaults(stated_defaults(*inherited, page), build(name))
+
+
+OPTION_TABLES = {
+    "ppo": ["agents", "agents/ppo"],
+    "ppo-pil": ["agents", "agents/ppo"],
+    "ppo-recurrent": ["agents", "agents/ppo", "agents/ppo-recurrent"],
+    "dqn": ["agents", "agents/dqn"],
+    "marginal": ["agents", "agents/marginal"],
+}
+
+
+@pytest.mark.parametrize("name", [name for name, each in AGENTS.items() if each.kind == "learner"])
+def test_a_learners_page_has_every_option_and_default(name):
+    sections = headings(REFERENCE / "agents" / f"{name}.md")
+    assert {"The idea", "Options", "Results", "Source"} <= set(sections)
+    settings = importlib.import_module(f"perishgym.agents.{_LEARNERS[name]}").Settings
+    stated = stated_defaults(*OPTION_TABLES.get(name, [f"agents/{name}"]))
+    assert_states_the_defaults(stated, settings)
+
+
+def test_every_heuristic_is_described():
+    page = (REFERENCE / "agents" / "heuristics.md").read_text()
+    rules = [name for name, each in AGENTS.items() if each.kind == "heuristic"]
+    assert [name for name in rules if f"`{name}`" not in page] == []
 
 
 @pytest.mark.parametrize("suffix", ["", ".agents", ".wrappers", ".leaderboard", ".planning"])
