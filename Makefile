@@ -69,6 +69,7 @@ learners: $(INSTALLED)
 
 docs: $(INSTALLED)
 	$(BIN)/python benchmarks/papers.py
+	$(BIN)/python benchmarks/pharma.py
 	$(BIN)/python benchmarks/contests.py
 
 pictures: $(INSTALLED)

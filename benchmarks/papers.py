@@ -1,9 +1,14 @@
-"""Writes the tables of docs/reference/papers.md from the stored results. It computes nothing."""
+"""Writes the tables of docs/reference/papers.md, but for those of `pharma.py`.
+
+All come from the stored results, except `platelet_limits`, which solves for some seconds.
+"""
 
 import re
+from statistics import mean
 
 from sections import write_section
 
+import perishgym
 from perishgym.display.tables import Table, value_text
 from perishgym.leaderboard import lookup, published
 
@@ -75,6 +80,35 @@ def ortega():
     )
 
 
+def bsp_low_ew():
+    # Temizöz et al., Table 4: the savings of BSP-low-EW and of DCL, in percent.
+    table_4 = {"0": (3.2, 7.6), "1": (3.9, 7.7), "2": (6.8, 10.7), "all": (4.6, 8.7)}
+
+    def saving(where, agent):
+        return 100 * (1 - ours(*where, agent)["value"] / ours(*where, "base-stock")["value"])
+
+    rows = []
+    for lead_time, savings in table_4.items():
+        pattern = rf"m\d-l{'.' if lead_time == 'all' else lead_time}-"
+        chosen = [key for key in BOARD if key[0] == "MixedIssuing-v0" and re.match(pattern, key[1])]
+        cells = [
+            f"{theirs}% / {mean(saving(where, agent) for where in chosen):.2f}%"
+            for agent, theirs in zip(("bsp-low-ew", "optimal"), savings, strict=True)
+        ]
+        rows.append([lead_time, *cells])
+    return Table(["lead time", "bsp-low-ew", "their DCL / our optimum"], rows)
+
+
+def platelet_limits():
+    rows = []
+    for instance in ("adp-m5-endo-k10-w5", "adp-m5-endo-k100-w5"):
+        env, _ = perishgym.make("Platelet-v0", instance=instance, max_order=32, max_position=36)
+        within, wider = BOARD["Platelet-v0", instance]["optimal"], perishgym.solve(env).value
+        saving = f"{100 * (1 - wider / within):z.1f}%"
+        rows.append([instance, f"{-within:.2f}", f"{-wider:.2f}", saving])
+    return Table(["instance", "optimal cost", "with wider limits", "saving"], rows)
+
+
 def new_optima():
     def grid(prefix, columns, rows):
         for name in rows:
@@ -106,6 +140,7 @@ def new_optima():
 
 
 if __name__ == "__main__":
-    for section in (farrington, zipkin, random_lead_time, unsolved, ortega):
+    tables = farrington, ortega, zipkin, random_lead_time, bsp_low_ew, unsolved, platelet_limits
+    for section in tables:
         write_section("reference/papers.md", section.__name__, section().markdown())
     write_section("reference/papers.md", "new_optima", new_optima())

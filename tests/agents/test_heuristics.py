@@ -103,6 +103,30 @@ def test_the_published_pharma_rules_by_hand_and_after_loading(
     assert loaded.parameters == parameters | {"as_published": True}
 
 
+def test_the_published_projection_follows_equation_19_with_waste_lost_sales_and_yield():
+    life, lead, paths, forecast = 2, 4, 20_000, np.linspace(10, 30, 12)
+    keywords = {"shelf_life": life, "lead_time": lead, "forecast": forecast.tolist()}
+    env = make("Pharma-v0", **keywords, max_yield_loss=0.3, batch_size=1, max_batches=200)
+    rule = perishgym.train(env, "projected-inventory", as_published=True, safety_stock=30)
+    random = np.random.default_rng(0)
+    for period in range(8):
+        oldest_first = random.uniform(0, 40, life + lead - 1)
+        units, waste_less_lost = np.tile(oldest_first, (paths, 1)), 0
+        for mean in forecast[period : period + lead]:
+            unmet = random.normal(mean, 0.15 * mean, paths)
+            for age in range(life):
+                sold = np.minimum(unmet, units[:, age])
+                units[:, age] -= sold
+                unmet -= sold
+            waste_less_lost += (units[:, 0] - unmet).mean()
+            units = np.pad(units[:, 1:], ((0, 0), (0, 1)))
+            units[:, life - 1] *= random.uniform(0.7, 1, paths)
+        level = 30 + forecast[period : period + lead + 1].sum()
+        wanted = level - oldest_first.sum() + waste_less_lost
+        # The rule rounds up, and its 32 scenarios may miss the mean by a quarter of a unit.
+        assert -0.25 < rule([period, *oldest_first[::-1]]) - wanted < 1.25
+
+
 def test_a_published_rule_is_tuned_as_itself():
     env = make("Pharma-v0", **ROUNDED)
     # Its forecast over three periods is 1.2 too high, which rounds up to 2 more units.
