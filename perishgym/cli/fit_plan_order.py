@@ -40,11 +40,26 @@ Where = Annotated[
 AddUp = Annotated[bool, Option("--add-up", help="Add up all products or stores of a date.")]
 Period = Annotated[str | None, Option(help="day, week or month: what times count in.")]
 SoldOut = Annotated[str | None, Option(help="A column that marks days whose sales fell short.")]
+TimeZone = Annotated[str | None, Option(help="The shop's, for times in UTC: Europe/Berlin")]
+Duplicates = Annotated[str | None, Option(help="Rows that stand twice: drop, or keep.")]
+Voided = Annotated[str | None, Option(help="Voided or refunded rows: drop, or keep.")]
+FirstDate = Annotated[str | None, Option(help="The date of day 1, where days are numbered.")]
+Closed = Annotated[
+    list[str] | None,
+    Option(metavar="DAYS", help="Closed days, past or to come: sun,12-25,2025-08-01..2025-08-14"),
+]
+Ignore = Annotated[list[str] | None, Option(metavar="DAYS", help="Days whose figures are wrong.")]
+Trust = Annotated[
+    list[str] | None, Option(metavar="DAYS", help="Days that only look wrong, or closed.")
+]
 
+# A morning's file may raise a doubt that the plan's did not, so `order` takes these too.
+_SETTLING = ("missing", "sold_out", "time_zone", "duplicates", "voided", "first_date")
 _READING = (
-    *("column", "date_column", "date_order", "decimal", "missing", "count_rows", "sheet"),
-    *("encoding", "add_up", "period", "sold_out"),
+    *("column", "date_column", "date_order", "decimal", "count_rows", "sheet", "encoding"),
+    *("add_up", "period", *_SETTLING),
 )
+_MARKS = ("closed", "ignore", "trust")
 _TERMS = (
     *("shelf_life", "lead_time", "issuing", "shortage_cost", "waste_cost", "holding_cost"),
     *("order_cost", "fixed_cost"),
@@ -53,6 +68,11 @@ _TERMS = (
 
 def _names(text: str | None) -> list[str]:
     return [name.strip() for name in text.split(",")] if text else []
+
+
+def _given(context: typer.Context, names: Iterable[str]) -> dict[str, Any]:
+    values = {name: context.params[name] for name in names}
+    return {name: value for name, value in values.items() if value not in (None, (), [])}
 
 
 def _reading_and_terms(context: typer.Context) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -64,7 +84,7 @@ def _reading_and_terms(context: typer.Context) -> tuple[dict[str, Any], dict[str
         where.setdefault(name.strip(), []).append(value.strip())
     reading = {name: given[name] for name in _READING}
     reading |= {"where": where, "known": _names(given.get("known"))}
-    return reading, {name: given[name] for name in _TERMS}
+    return reading, _given(context, _TERMS)
 
 
 @app.command()
@@ -93,6 +113,13 @@ def fit(
     add_up: AddUp = False,
     period: Period = None,
     sold_out: SoldOut = None,
+    time_zone: TimeZone = None,
+    duplicates: Duplicates = None,
+    voided: Voided = None,
+    first_date: FirstDate = None,
+    closed: Closed = None,
+    ignore: Ignore = None,
+    trust: Trust = None,
     as_json: Json = False,
 ) -> None:
     """Fit demand by weekday, and the life left on arrival, to your history."""
@@ -102,7 +129,7 @@ def fit(
     if out and not is_model_file(check_writable(out, file, deliveries)):
         raise InputError(f"--out must end in .toml, so that other commands know it, not {out}.")
     reading, terms = _reading_and_terms(context)
-    fitted = fitting.fit(read_history(file, **reading), deliveries)
+    fitted = fitting.fit(read_history(file, **reading), deliveries, **_given(context, _MARKS))
     shared.warn(fitted.history.warnings)
     if out:
         fitted.save(out, **terms)
@@ -117,8 +144,14 @@ def plan(
     file: File,
     shelf_life: ShelfLife,
     lead_time: LeadTime,
-    shortage_cost: ShortageCost,
-    waste_cost: WasteCost,
+    shortage_cost: Annotated[float | None, Option(help="For each unit of unmet demand.")] = None,
+    waste_cost: Annotated[float | None, Option(help="For each expired unit.")] = None,
+    service_level: Annotated[
+        float | None, Option(help="In place of --shortage-cost: the share of demand to meet.")
+    ] = None,
+    policy: Annotated[
+        str | None, Option(help="Order by this: forecast, smoothing, order-up-to, optimal, …")
+    ] = None,
     column: Column = None,
     holding_cost: HoldingCost = 0,
     order_cost: OrderCost = 0,
@@ -146,12 +179,22 @@ def plan(
     add_up: AddUp = False,
     period: Period = None,
     sold_out: SoldOut = None,
+    time_zone: TimeZone = None,
+    duplicates: Duplicates = None,
+    voided: Voided = None,
+    first_date: FirstDate = None,
+    closed: Closed = None,
+    ignore: Ignore = None,
+    trust: Trust = None,
     as_json: Json = False,
 ) -> None:
     """Choose an ordering policy for your history, backtest it, and write a report."""
     from perishgym.spreadsheets.histories import read_histories, read_history
 
+    if service_level is None and None in (shortage_cost, waste_cost):
+        raise InputError("A plan needs --shortage-cost and --waste-cost, or --service-level.")
     reading, options = _reading_and_terms(context)
+    options |= _given(context, (*_MARKS, "service_level", "policy"))
     options |= {"deliveries": deliveries, "test_share": test_share, "pack_size": pack_size}
     options |= {"seed": seed, "holidays": holidays, "delivery_days": delivery_days}
     if by:
@@ -164,7 +207,8 @@ def plan(
     _check_folder(folder, plans.FILES, file, deliveries)
     made = plans.plan(history, **options)
     files = [str(path) for path in made.save(folder)]
-    shared.warn(made.warnings + made.advice.warnings)
+    # The text begins with the alerts.
+    shared.warn(made.warnings[0 if as_json else len(made.alerts) :] + made.advice.warnings)
     return show(as_json, made.summary() | {"files": files}, f"{made}\n\nWrote {', '.join(files)}.")
 
 
@@ -199,6 +243,7 @@ def _plan_each(
 
 @app.command()
 def order(
+    context: typer.Context,
     policy: Annotated[Path, Argument(help="A plan's folder or plan.json; or a saved policy.")],
     stock: Annotated[str, Option(help="Units on hand by age, freshest first: 3,0,2")] = "",
     in_transit: Annotated[str, Option(help="Orders still on their way, newest first.")] = "",
@@ -208,11 +253,21 @@ def order(
     ] = None,
     weekday: Annotated[str | None, Option(help="For a policy: today, as mon, tue, …")] = None,
     period: Annotated[int | None, Option(help="For a finite horizon: the period, from 0.")] = None,
+    missing: Annotated[str | None, Option(help="Days without a row: skip, or zero.")] = None,
+    sold_out: SoldOut = None,
+    time_zone: TimeZone = None,
+    duplicates: Duplicates = None,
+    voided: Voided = None,
+    first_date: FirstDate = None,
+    closed: Closed = None,
+    ignore: Ignore = None,
+    trust: Trust = None,
     as_json: Json = False,
 ) -> None:
     """Print today's order, in units."""
-    from perishgym.planning.plans import weekday_number
+    from perishgym.planning.screening.dates import weekday_number
 
+    settling = _given(context, (*_MARKS, *_SETTLING))
     amounts = (
         shared.parse_numbers("--stock", stock),
         shared.parse_numbers("--in-transit", in_transit),
@@ -222,12 +277,12 @@ def order(
 
         if history is None or weekday or period is not None:
             raise InputError("A plan needs --history, and takes today from that or from --date.")
-        advice = advise(policy, history, *amounts, date=date)
+        advice = advise(policy, history, *amounts, date=date, **settling)
         shared.warn(advice.warnings)
         return show(
             as_json, asdict(advice), f"{advice.order}\nOrder of {advice.date}. {advice.why}"
         )
-    if history or date:
+    if history or date or settling:
         raise InputError(f"{policy} is a fixed table, and would ignore a history. Give plan.json.")
     from perishgym.planning.exact_table.lookup import order_units, pack_size, todays_state
 

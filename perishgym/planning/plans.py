@@ -1,19 +1,30 @@
 """`plan`: choose a policy on the earlier days, test it on the later ones, and say what to order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
 from perishgym.errors import InputError, check_name
 from perishgym.models import fields
-from perishgym.models.layout import WEEKDAYS
 from perishgym.planning import backtest
-from perishgym.planning.fitting.api import Fit, fit
+from perishgym.planning.fitting.api import Fit, fit_screened
 from perishgym.planning.outcome import Outcome
-from perishgym.planning.policies.routine import FILE, Routine
+from perishgym.planning.policies.routine import (
+    FILE,
+    MODEL_POLICIES,
+    MODEL_POLICY_FILE,
+    POLICIES,
+    Routine,
+)
 from perishgym.planning.reports import text
 from perishgym.planning.reports.page import page
+from perishgym.planning.screening.dates import DayNames, Marks, weekday_number
+from perishgym.planning.screening.screen import Screened, screen
 from perishgym.planning.selection import choose
 from perishgym.planning.terms import Terms
 from perishgym.spreadsheets.histories import History
@@ -22,7 +33,7 @@ from perishgym.system.storage import PathLike, write_text
 if TYPE_CHECKING:
     from perishgym.display.tables import Table
 
-FILES = ("orders.csv", "report.html", "policy.npz", "backtest.csv", FILE)
+FILES = ("orders.csv", "report.html", "policy.npz", "backtest.csv", FILE, MODEL_POLICY_FILE)
 _FEWEST_DAYS = 28
 
 
@@ -34,7 +45,7 @@ class Plan(Outcome):
         policy: the exact order table, which is optimal for the fitted model; or None.
         pack_size: the units that this table counts as one.
         backtest: a row for that table, and for each simple rule that was tuned on its model.
-        warnings: what to bear in mind.
+        warnings: what to bear in mind, beginning with any `alerts`.
         comparison: a row for every policy, the recommended one first.
     """
 
@@ -42,6 +53,12 @@ class Plan(Outcome):
     def verdict(self) -> str:
         """How the exact order table did against the simple rules."""
         return text.table_verdict(self.backtest) if self.backtest else text.saving(self)
+
+    @property
+    def alerts(self) -> list[str]:
+        """Where the test speaks against the plan: a rival won clearly, or the service level was
+        missed."""
+        return list(text.alerts(self))
 
     def table(self) -> "Table":
         """The backtest of the exact order table and the simple rules."""
@@ -61,7 +78,10 @@ class Plan(Outcome):
             "verdict": self.verdict,
             "warnings": self.warnings,
             "recommended": self.recommended,
-            "parameters": self.choice.routine.parameters,
+            "parameters": self.routine.parameters,
+            "alerts": self.alerts,
+            "service_level": self.routine.service_level,
+            "service_curve": self.choice.curve,
             "comparison": self.comparison,
             "saving": text.saving(self),
             "next_order": asdict(self.advice)
@@ -71,26 +91,55 @@ class Plan(Outcome):
     def save(self, folder: PathLike) -> list[Path]:
         """Write the report, the backtest, the plan that `order` reads, and any exact table."""
         Path(folder).mkdir(parents=True, exist_ok=True)
-        orders, report, policy, days, routine = paths = [Path(folder) / name for name in FILES]
+        orders, report, policy, days, routine, chosen = (Path(folder) / name for name in FILES)
         write_text(report, page(self))
-        table = self.choice.replays[self.recommended][["demand", "order", "scored"]].astype(float)
+        table = self.choice.replays[self.recommended][["demand", "placed", "scored"]].astype(float)
+        table = table.rename(columns={"placed": "order"})
         write_text(
             days, table.to_csv(index_label="date", float_format="%.12g", lineterminator="\n")
         )
-        self.choice.routine.save(routine)
+        self.routine.save(routine)
         if self.policy is None:
             return [report, days, routine]
         from perishgym.planning.exact_table.lookup import order_table
 
         write_text(orders, order_table(self.policy))
         self.policy.save(policy)
-        return paths
+        if self.recommended not in MODEL_POLICIES:
+            return [orders, report, policy, days, routine]
+        self.model_policies[self.recommended].save(chosen)
+        return [orders, report, policy, days, routine, chosen]
 
 
-def weekday_number(name: Any) -> int:
-    days, typed = [day.lower() for day in WEEKDAYS], str(name).strip().lower()
-    matches = [day for day in days if len(typed) > 1 and day.startswith(typed)]
-    return days.index(matches[0] if matches else check_name("weekday", name, days))
+def _delivery_weekdays(names: Sequence[str] | None, period: str) -> tuple[int, ...] | None:
+    if names is None:
+        return None
+    if period != "day":
+        raise InputError(f"--delivery-days needs days, and this history counts in {period}s.")
+    names = names.split(",") if isinstance(names, str) else names
+    return tuple(sorted(set(map(weekday_number, names or [""]))))
+
+
+def _test_days(screened: Screened, last: pd.Timestamp, share: float) -> slice:
+    """The last known days up to `last`; closed days may follow it."""
+    demand = screened.history.demand[:last]
+    known = np.flatnonzero(demand.notna())
+    if len(known) < _FEWEST_DAYS:
+        raise InputError(
+            f"The history is too short: a plan needs {_FEWEST_DAYS} {screened.history.period}s, "
+            f"and it has {len(known)}."
+        )
+    return slice(int(known[-max(round(len(known) * share), 8)]), len(demand))
+
+
+def _check_service_level(level: object, terms: dict[str, Any]) -> float | None:
+    if level is None:
+        return None
+    if "shortage_cost" in terms:
+        raise InputError("--service-level replaces --shortage-cost. Give one of them.")
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise InputError(f"--service-level is a share between 0 and 1, like 0.99, not {level!r}.")
+    return float(level)
 
 
 def plan(
@@ -103,6 +152,11 @@ def plan(
     holidays: str | None = None,
     delivery_days: Sequence[str] | None = None,
     tables: bool = True,
+    policy: str | None = None,
+    service_level: float | None = None,
+    closed: DayNames = None,
+    ignore: DayNames = None,
+    trust: DayNames = None,
     **terms: Any,
 ) -> Plan:
     """Plan from a history.
@@ -117,84 +171,105 @@ def plan(
         holidays: a country or region whose public holidays matter, such as "DE-BW".
         delivery_days: the weekdays on which orders can arrive, such as `["mon", "thu"]`.
         tables: also solve the fitted model exactly, and tune the simple rules on it.
+        policy: the policy to order by, under its name in `comparison`. By default the days before
+            the test choose.
+        service_level: in place of `shortage_cost`, the share of demand to meet with least waste.
+        closed: the days without demand, orders or deliveries, past or to come: weekdays, dates
+            and ranges, such as `"sun,12-25,2025-08-01..2025-08-14"` or a list of them.
+        ignore: the days whose figures are wrong.
+        trust: the days whose figures are right though they look wrong, or on which the shop opens
+            though they look closed.
         terms: `shelf_life`, `lead_time`, `issuing`, `shortage_cost`, `waste_cost`,
             `holding_cost`, `order_cost`, `fixed_cost` and `discount`.
     """
-    settled, known = fields.configure(Terms, "plan", terms), history.demand.dropna()
+    settled, level = (
+        fields.configure(Terms, "plan", terms),
+        _check_service_level(service_level, terms),
+    )
     test_share = fields.real(0.05, 0.8)("test_share", test_share)
     pack = fields.optional(fields.whole(1, 10**9))("pack_size", pack_size)
-    if len(known) < _FEWEST_DAYS:
-        raise InputError(
-            f"The history is too short: a plan needs {_FEWEST_DAYS} {history.period}s, "
-            f"and it has {len(known)}."
-        )
-    if delivery_days is not None and history.period != "day":
-        raise InputError(
-            f"--delivery-days needs days, and this history counts in {history.period}s."
-        )
-    names = delivery_days.split(",") if isinstance(delivery_days, str) else delivery_days
-    days = None if names is None else tuple(sorted(set(map(weekday_number, names or [""]))))
-    history = replace(history, demand=history.demand[: known.index[-1]])
-    first_test = history.demand.index.get_loc(known.index[-max(round(len(known) * test_share), 8)])
-    fitted = fit(replace(history, demand=history.demand.iloc[:first_test]), deliveries)
+    if policy is not None:
+        check_name("policy", policy, [*POLICIES, *MODEL_POLICIES])
+    weekdays = _delivery_weekdays(delivery_days, history.period)
+    marks = Marks().adding(closed=closed, ignore=ignore, trust=trust)
+    screened = screen(history, marks, holidays)
+    test = _test_days(screened, history.demand.last_valid_index(), test_share)
+    fitted = fit_screened(screened.ordinary(test.start), deliveries)
     settled.settle(fitted.life.longest if fitted.life else None)
     if fitted.life and pack not in (None, 1):
         raise InputError(
             "Deliveries of random age are planned in single units, without --pack-size."
         )
     routine = Routine(
-        settled, pack or history.unit, history.options, 1, holidays, days, fitted.life
+        settled,
+        pack or history.unit,
+        history.options,
+        holidays=holidays,
+        delivery_days=weekdays,
+        life=fitted.life,
+        marks=marks,
+        service_level=level,
     )
-    choice, warnings = choose(routine, history, first_test, seed), list(history.warnings)
-    own = {
-        name: table[table["scored"]].drop(columns="scored")
-        for name, table in choice.replays.items()
-    }
+    screened = routine.screen(history)  # now that the horizon is known
+    choice = choose(routine, screened, test, policy if policy in POLICIES else None, seed)
+    settled, warnings = choice.orderer.routine.terms, list(screened.history.warnings)
     policies, replays = {}, {}
-    if tables and days:
-        warnings.append("There is no exact order table, since its model delivers on every day.")
-    elif tables:
+    if tables or policy in MODEL_POLICIES:
+        from perishgym.planning.exact_table.lookup import stock_rule
         from perishgym.planning.exact_table.training import table_policies, table_replays
 
         try:
+            if weekdays:
+                raise InputError("Its model delivers on every day.")
             policies = table_policies(fitted, settled, pack, seed)
-            replays = table_replays(policies, fitted, history.demand, seed)
-        except InputError as error:  # the recommended policy needs no such model
+            demand = screened.history.demand.iloc[: test.stop]
+            replays = table_replays(policies, fitted, demand, seed)
+        except InputError as error:  # the other policies need no such model
+            if policy in MODEL_POLICIES:
+                raise InputError(
+                    f"--policy {policy} needs the exact order table. {error}"
+                ) from None
             warnings.append(f"There is no exact order table. {error}")
-    parameters = choice.tested | {name: policy.parameters for name, policy in policies.items()}
-    rows, comparison = (
-        [row | {"parameters": parameters[row["name"]]} for row in backtest.summarise(each, seed)]
-        if each
-        else []
-        for each in (replays, own | replays)
-    )
+        if policy and policy in MODEL_POLICIES:
+            choice = choice.preferring(policy, stock_rule(policies[policy]), seed)
+    own = {
+        name: days[days["scored"]].drop(columns=["scored", "placed"])
+        for name, days in choice.replays.items()
+    }
+    every = own | {name: days for name, days in replays.items() if name not in own}
+    parameters = choice.tested | {name: each.parameters for name, each in policies.items()}
+    rows, comparison = (backtest.summarise(each, parameters, seed) for each in (replays, every))
     table = policies.get("optimal")
     size = table.notes["pack_size"] if table else routine.step
-    warnings += _cautions(fitted, history, first_test, size if table else None)
-    return Plan(table, size, rows, warnings, settled, fitted, replays | own, comparison, choice)
+    warnings += _cautions(fitted, screened, test, size if table else None)
+    made = Plan(table, size, rows, warnings, settled, fitted, every, comparison, choice, policies)
+    return replace(made, warnings=made.alerts + warnings)
 
 
-def _cautions(fitted: Fit, history: History, first_test: int, pack: float | None) -> list[str]:
-    """`pack` is that of the exact table, if there is one."""
-    cautions, mean, test = [], fitted.demand.mean, history.demand.iloc[first_test:]
-    if test.isna().any():
-        cautions.append(
-            f"{test.isna().sum()} test days without data ran at usual demand, unscored."
+def _cautions(fitted: Fit, screened: Screened, days: slice, pack: float | None) -> Iterator[str]:
+    """`days` are the test's, and `pack` is that of the exact table, if there is one."""
+    history, mean = screened.history, fitted.demand.mean
+    test = history.demand.iloc[days]
+    if unknown := (test.isna() & ~screened.paused[days]).sum():
+        yield (
+            f"{unknown} test days without data ran at usual demand, unscored. --closed names any "
+            "on which the shop was closed."
         )
     if history.sold_out is not None and (short := history.sold_out[test.index].sum()):
-        cautions.append(
+        yield (
             f"{short} test days were sold out. The backtest replays their sales, so it "
             "understates shortage and overstates waste."
         )
     if pack and pack > history.unit:
         coarse = " That is coarse beside the demand." * (pack > mean / 3)
-        cautions.append(
+        yield (
             f"The exact table orders in packs of {pack:g} units. "
             f"The backtest counts true units.{coarse}"
         )
+    if pack and screened.closed[days].any():
+        yield "The exact table and its rules order and take deliveries on closed days too."
     if pack and abs(test.mean() - mean) > max(0.1 * mean, 2 * test.sem()):
-        cautions.append(
+        yield (
             f"Demand has moved: its mean is {mean:.3g} on the fitted days and {test.mean():.3g} on "
-            "the test days. The recommended policy follows that, and the exact table does not."
+            "the test days. The forecast follows that, and the exact table does not."
         )
-    return cautions

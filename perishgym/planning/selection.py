@@ -2,44 +2,98 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
-from perishgym.models.arrays import Array
+from perishgym.models import kpis
+from perishgym.planning.arrays import Flags, Floats
+from perishgym.planning.backtest import replay
 from perishgym.planning.forecast import smoothing
 from perishgym.planning.forecast.kalman import offset_for
+from perishgym.planning.policies.ordering import Candidates, Orderer, StockRule
 from perishgym.planning.policies.routine import Routine
-from perishgym.planning.policies.season import Candidates, Season
-from perishgym.spreadsheets.histories import History
+from perishgym.planning.screening.screen import Screened
 
 _JUDGED_DAYS = 365
 _WARMUP_DAYS = 14
 # Standard errors, by which a candidate must beat the default. Less stock wins a little in most
 # weeks and loses much in a few, so the usual two would often pick it wrongly.
 _CLEARLY = 3.0
-_CANDIDATES = (
-    Candidates("forecast", [{"caution": caution} for caution in (1.0, 0.35, 0.6, 1.7, 3.0)]),
-    Candidates(
-        "smoothing",
-        [{"rate": rate, "safety": k} for rate, k in product(smoothing.RATES, smoothing.SAFETY)],
-    ),
-)
+_CAUTIONS = (1.0, 0.35, 0.6, 1.7, 3.0)
+_MOST_LEVELS = 200
+# Shortage costs that may meet a service level, as multiples of the cost of a surplus unit.
+_SHORTAGE_RATIOS = 2 ** np.arange(-3, 11.1, 1 / 3)
+
+
+class CurvePoint(TypedDict):
+    """What `forecast` reached on the test days, had a unit short cost this much."""
+
+    shortage_cost: float
+    service_level: float
+    waste: float
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`routine` is tuned on all days. `replays` holds each policy's days from an empty shelf, the
-    recommended one first, with the settings `tested`. `last_state` is where that one ended."""
+    """What `choose` returns.
 
-    routine: Routine
-    season: Season
+    Attributes:
+        orderer: its routine has the chosen policy, tuned on all days.
+        replays: each policy's days from an empty shelf, the chosen one first.
+        tested: the settings of those replays, which were tuned on earlier days.
+        last_state: where the chosen policy's replay ended.
+        curve: under a service level, waste against service.
+    """
+
+    orderer: Orderer
     replays: dict[str, pd.DataFrame]
     tested: dict[str, dict[str, float]]
-    last_state: Array
+    last_state: Floats
+    curve: list[CurvePoint]
+
+    def preferring(self, name: str, rule: StockRule, seed: int) -> "Choice":
+        """The same test, with a policy of the fitted model as the chosen one."""
+        self.orderer.stock_rule = rule
+        self.orderer.routine = replace(self.orderer.routine, policy=name, parameters={})
+        scored = self.replays["forecast"]["scored"].to_numpy()
+        days, state = _test(self.orderer, Candidates(name, [{}]), scored, seed)
+        return replace(self, replays={name: days} | self.replays, last_state=state)
 
 
-def _clearly_best(costs: Array) -> int:
+def _test(
+    orderer: Orderer, candidate: Candidates, scored: Flags, seed: int
+) -> tuple[pd.DataFrame, Floats]:
+    """One policy on the history's last days, for which `scored` has entries; and its last state."""
+    demand, first = orderer.history.demand, orderer.today - len(scored)
+    flows, state = replay(orderer, candidate, first, demand.to_numpy(float), seed)
+    days = pd.DataFrame({name: flow[:, 0] for name, flow in flows.items()}, demand.index[first:])
+    return days.assign(periods=1, scored=scored), state[0]
+
+
+def _candidates(routine: Routine, earlier: pd.Series) -> list[Candidates]:
+    """The default policy first, and its default setting first."""
+    terms, step = routine.terms, routine.step
+    forecast = [{"caution": caution} for caution in _CAUTIONS]
+    if routine.service_level:
+        surplus = terms.waste_cost + terms.order_cost + terms.holding_cost
+        surplus += terms.fixed_cost / max(earlier.mean() * terms.shelf_life, step)
+        costs = terms.order_cost + (surplus or 1) * _SHORTAGE_RATIOS
+        forecast = [{"caution": 1.0, "shortage_cost": float(f"{cost:.4g}")} for cost in costs]
+    rates = product(smoothing.RATES, smoothing.SAFETY)
+    # An order has to last until the next, which may be a week away.
+    span = terms.lead_time + min(terms.shelf_life, 7)
+    most = np.ceil(2 * earlier.fillna(0).rolling(span, min_periods=1).sum().max() / step)
+    levels = np.unique(np.round(most * np.linspace(0, 1, _MOST_LEVELS) ** 2)) * step
+    return [
+        Candidates("forecast", forecast),
+        Candidates("smoothing", [{"rate": rate, "safety": k} for rate, k in rates]),
+        Candidates("order-up-to", [{"level": level} for level in levels.round(9).tolist()]),
+    ]
+
+
+def _clearly_best(costs: Floats) -> int:
     """The column of `[day, candidate]` that costs least, unless the first is as good within chance.
     A year of days is too few to trust a narrow win."""
     if len(costs) < 28:
@@ -49,41 +103,107 @@ def _clearly_best(costs: Array) -> int:
     return int((weeks.mean(0) * clear).argmin())
 
 
-def choose(routine: Routine, history: History, first_test: int, seed: int) -> Choice:
-    demand, horizon = history.demand.to_numpy(float), routine.shop.horizon
-    # The backtest's warm-up lies after the days that anything is chosen on.
-    first_row = first_test - min(max(_WARMUP_DAYS, 2 * horizon), first_test // 3)
-    usual = history.demand.iloc[:first_row].mean()
-    routine = replace(routine, offset=offset_for(np.nan_to_num(usual), history.unit))
-    season, first = Season(routine, history, first_row), max(first_row - _JUDGED_DAYS, 0)
+def _indicators(flows: dict[str, Floats], days: Flags) -> dict[str, Floats]:
+    totals = {name: flow[days].sum(0) for name, flow in flows.items()}
+    return kpis.indicators(np, totals, days.sum())
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """All settings of a policy, replayed under a routine."""
+
+    routine: Routine
+    candidates: Candidates
+    flows: dict[str, Floats]
+
+    def misses(self, days: Flags) -> Floats:
+        """By how much each setting falls short of any service level."""
+        reached = _indicators(self.flows, days)["service_level"]
+        return np.maximum((self.routine.service_level or 0) - reached, 0)
+
+    def best(self, days: Flags) -> int:
+        costs = self.flows["cost"][days]
+        if self.routine.service_level:
+            short = self.flows["shortage"][days].sum(0)
+            spent = costs.sum(0) - self.routine.terms.shortage_cost * short
+            return int(np.lexsort((short, spent.round(6), self.misses(days)))[0])
+        is_default = self.candidates.policy == "forecast"
+        return _clearly_best(costs) if is_default else int(costs.sum(0).argmin())
+
+    def setting(self, days: Flags) -> dict[str, float]:
+        return self.candidates.settings[self.best(days)]
+
+
+def _try_all(orderer: Orderer, first: int, earlier: Flags, seed: int) -> dict[str, _Trial]:
+    """Under a service level, this sets the orderer's shortage cost to the one that meets it."""
+    trials = {}
+    known = orderer.history.demand.iloc[: first + np.flatnonzero(earlier).max(initial=0) + 1]
+    for candidates in _candidates(orderer.routine, known):
+        routine = orderer.routine
+        flows, _ = replay(orderer, candidates, first, orderer.forecasts.demand, seed)
+        trial = trials[candidates.policy] = _Trial(routine, candidates, flows)
+        if "shortage_cost" in candidates.columns:
+            terms = replace(routine.terms, shortage_cost=trial.setting(earlier)["shortage_cost"])
+            orderer.routine = replace(routine, terms=terms)
+    return trials
+
+
+def _winner(trials: dict[str, _Trial], routine: Routine, days: Flags) -> str:
+    """Among the policies that come nearest to any service level, the first, or a clear winner."""
+    misses = {name: trial.misses(days).min() for name, trial in trials.items()}
+    names = [name for name in trials if misses[name] == min(misses.values())]
     costs = [
-        season.replay(each, first, season.forecasts.demand, seed)[0]["cost"] for each in _CANDIDATES
+        routine.shop.costs(trials[name].flows)[days, trials[name].best(days)] for name in names
     ]
-    days = np.arange(first, len(demand))
-    judged = ~np.isnan(demand[first:]) & (
-        days >= first + min(max(_WARMUP_DAYS, horizon), first_row // 2)
+    return names[_clearly_best(np.transpose(costs))]
+
+
+def _curve(
+    orderer: Orderer, candidates: Candidates, first: int, scored: Flags, seed: int
+) -> list[CurvePoint]:
+    flows, _ = replay(orderer, candidates, first, orderer.history.demand.to_numpy(float), seed)
+    reached = _indicators(flows, scored)
+    columns = candidates.columns["shortage_cost"], reached["service_level"], reached["waste"]
+    return [
+        CurvePoint(shortage_cost=cost, service_level=met, waste=min(waste, 1))
+        for cost, met, waste in np.transpose(columns).tolist()
+    ]
+
+
+def choose(
+    routine: Routine, screened: Screened, test: slice, policy: str | None, seed: int
+) -> Choice:
+    """Tune and test every policy.
+
+    Args:
+        routine: the terms and the calendar.
+        screened: the history.
+        test: the days that are held out.
+        policy: the user's choice, or None.
+        seed: that of deliveries of random age.
+    """
+    history, horizon = screened.history, routine.shop.horizon
+    demand, days = history.demand.to_numpy(float), np.arange(len(history.demand))
+    # The backtest's warm-up lies after the days that anything is chosen on.
+    first_row = test.start - min(max(_WARMUP_DAYS, 2 * horizon), test.start // 3)
+    usual = np.nan_to_num(history.demand.iloc[:first_row].mean())
+    orderer = Orderer(replace(routine, offset=offset_for(usual, history.unit)), screened, first_row)
+    first, known = max(first_row - _JUDGED_DAYS, 0), ~np.isnan(demand) & (days < test.stop)
+    judged = (known & (days >= first + min(max(_WARMUP_DAYS, horizon), first_row // 2)))[first:]
+    earlier, scored = (
+        judged & (days[first:] < first_row),
+        (known & (days >= test.start))[first_row:],
     )
 
-    def tuned(on: Array) -> list[int]:
-        return [_clearly_best(costs[0][on]), int(costs[1][on].sum(0).argmin())]
-
-    earlier = judged & (days < first_row)
-    picks = tuned(earlier)
-    winner = _clearly_best(
-        np.transpose([cost[earlier, pick] for cost, pick in zip(costs, picks, strict=True)])
-    )
-    replays, tested, states = {}, {}, []
-    for i in (winner, 1 - winner):
-        policy = _CANDIDATES[i].policy
-        tested[policy] = _CANDIDATES[i].settings[picks[i]]
-        flows, state = season.replay(Candidates(policy, [tested[policy]]), first_row, demand, seed)
-        table = pd.DataFrame(
-            {name: flow[:, 0] for name, flow in flows.items()}, history.demand.index[first_row:]
-        )
-        scored = ~np.isnan(demand[first_row:]) & (np.arange(first_row, len(demand)) >= first_test)
-        replays[policy] = table.assign(periods=1, scored=scored)
-        states.append(state[0])
-    policy, settings = _CANDIDATES[winner]
-    routine = replace(routine, policy=policy, parameters=settings[tuned(judged)[winner]])
-    season.routine = routine
-    return Choice(routine, season, replays, tested, states[0])
+    trials = _try_all(orderer, first, earlier, seed)
+    policy = policy or _winner(trials, orderer.routine, earlier)
+    tested = {name: trials[name].setting(earlier) for name in (policy, *trials)}
+    replays, states = {}, {}
+    for name, setting in tested.items():
+        replays[name], states[name] = _test(orderer, Candidates(name, [setting]), scored, seed)
+    curve = []
+    if routine.service_level:
+        curve = _curve(orderer, trials["forecast"].candidates, first_row, scored, seed)
+    parameters = trials[policy].setting(judged)
+    orderer.routine = replace(orderer.routine, policy=policy, parameters=parameters)
+    return Choice(orderer, replays, tested, states[policy], curve)

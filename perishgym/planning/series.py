@@ -46,7 +46,7 @@ def _plan_one(
         **{key: round(made.comparison[0][key], 4) for key in ("cost", "service_level", "waste")},
         "forecast": round(made.advice.forecast, 4),
         "assumed_stock": round(float(state.sum()), 6),
-        "order_without_stock": advice_for(made.choice.season, 0 * state).order,
+        "order_without_stock": advice_for(made.choice.orderer, 0 * state).order,
         "policy": made.recommended,
         "smoothing_cost": round(costs["smoothing"]["cost"], 4),
         "folder": folder_name(name),

@@ -29,9 +29,9 @@ class Terms(Accounts):
             self.shelf_life = self.shelf_life or 3
             self.lead_time = 1 if self.lead_time is None else self.lead_time
             return
-        if self.lead_time or self.issuing != "fifo" or self.shelf_life not in (None, longest):
+        if self.issuing != "fifo" or self.shelf_life not in (None, longest):
             raise InputError(
-                "With deliveries of random age, orders arrive at once and the oldest unit goes "
-                f"first: use --lead-time 0, --issuing fifo and --shelf-life {longest}."
+                f"These deliveries have up to {longest} days left, and the oldest unit goes first: "
+                f"use --shelf-life {longest} and --issuing fifo."
             )
-        self.shelf_life, self.lead_time = longest, 0
+        self.shelf_life, self.lead_time = longest, self.lead_time or 0

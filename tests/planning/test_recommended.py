@@ -12,6 +12,7 @@ from scipy import stats
 
 import perishgym
 from perishgym import planning
+from perishgym.planning.policies.marginal import best_order
 from perishgym.planning.policies.shop import Shop
 from perishgym.planning.terms import Terms
 
@@ -38,7 +39,7 @@ def poisson(means, count=420):
 def test_with_a_shelf_life_of_one_the_order_is_the_newsvendors():
     shop = Shop(Terms(**TERMS | {"shelf_life": 1}))
     paths = np.tile(stats.poisson(20).ppf((np.arange(999) + 0.5) / 999)[:, None], 2)
-    assert shop.order(shop.empty(1), paths[None], [1], np.ones(1)) == stats.poisson(20).ppf(8 / 11)
+    assert best_order(shop, shop.empty(1), paths[None], [1]) == stats.poisson(20).ppf(8 / 11)
 
 
 @settings(max_examples=30)
@@ -52,7 +53,7 @@ def test_the_shop_steps_as_the_environment_does(life, lead, issuing, seed):
     for order, wanted in zip(orders, demand, strict=True):
         state, flows = shop.serve(state, order[None], wanted, generator)
         observation, reward, *_ = env.step(order)
-        assert (state[0].tolist(), -flows["cost"][0]) == (observation.tolist(), reward)
+        assert (state[0].tolist(), -shop.costs(flows)[0]) == (observation.tolist(), reward)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +74,7 @@ def test_given_the_true_demand_the_rule_is_near_the_optimum(terms, within):
 
     def policy(observations):
         states, back = np.unique(observations.astype(float), axis=0, return_inverse=True)
-        return shop.order(states, paths[None], [1, 2, 3, 4], np.ones(len(states)))[back].clip(0, 14)
+        return best_order(shop, states, paths[None], [1, 2, 3, 4])[back].clip(0, 14)
 
     report = perishgym.evaluate(env, policy, method="exact")
     assert report.gap_percent < within

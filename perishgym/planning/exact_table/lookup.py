@@ -9,6 +9,8 @@ from perishgym.envs.rendering import entry_names
 from perishgym.errors import InputError
 from perishgym.models.arrays import Array, State
 from perishgym.models.layout import WEEKDAYS
+from perishgym.planning.arrays import Floats
+from perishgym.planning.policies.ordering import StockRule
 from perishgym.policy import Policy
 
 
@@ -25,6 +27,16 @@ def order_units(policy: Policy, state: State) -> Array:
     if pack != 1:
         inventory = np.diff(np.floor(np.cumsum(inventory[::-1]) / pack + 0.5), prepend=0)[::-1]
     return np.round(policy([*state[: model.has_clock], *inventory]) * pack * model.batch_size, 9)
+
+
+def stock_rule(policy: Policy) -> StockRule:
+    """The policy of a plan's fitted model, as the backtest and `order` call it."""
+
+    def order(weekday: int, state: Floats) -> float:
+        units = state.round() if pack_size(policy) == 1 else state
+        return float(order_units(policy, (weekday,) * policy.model.has_clock + (*units,)))
+
+    return order
 
 
 def todays_state(

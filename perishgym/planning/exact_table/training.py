@@ -12,10 +12,10 @@ from perishgym.models.chance import Replayed, SampledOnce
 from perishgym.planning.exact_table.lookup import order_units, pack_size
 from perishgym.planning.fitting.api import Fit
 from perishgym.planning.fitting.model import UNIT_COSTS, make_model, smallest_pack
+from perishgym.planning.policies.routine import MODEL_POLICIES
 from perishgym.planning.terms import Terms
 from perishgym.policy import Policy
 
-RULES = ("base-stock", "s-S", "waste-aware", "planner")
 _WARMUP_DAYS = 14
 _TUNING_RUNS = 256  # each is about as long as a whole backtest
 
@@ -50,7 +50,9 @@ def table_policies(fitted: Fit, terms: Terms, packs_of: int | None, seed: int) -
     )
     model = make_model(fitted.demand, fitted.life, terms, pack)
     policies = {"optimal": train(model, "optimal")}
-    policies |= {name: train(model, name, seed=seed, runs=_TUNING_RUNS) for name in RULES}
+    policies |= {
+        name: train(model, name, seed=seed, runs=_TUNING_RUNS) for name in MODEL_POLICIES[1:]
+    }
     for policy in policies.values():
         policy.notes["pack_size"] = pack if unit == 1 else round(pack * unit, 9)
         policy.notes |= {"fractional": True} if (fitted.history.demand % 1 > 0).any() else {}

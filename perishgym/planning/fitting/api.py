@@ -12,6 +12,8 @@ from perishgym.models.layout import WEEKDAYS
 from perishgym.models.model_file import open_model, write_model
 from perishgym.planning.fitting.estimates import DemandFit, LifeFit, fit_demand, fit_life
 from perishgym.planning.fitting.model import make_model
+from perishgym.planning.screening.dates import DayNames, Marks
+from perishgym.planning.screening.screen import screen
 from perishgym.planning.terms import Terms
 from perishgym.spreadsheets.columns import read_deliveries
 from perishgym.spreadsheets.histories import History
@@ -90,12 +92,30 @@ class Fit:
         write_model(path, make_model(self.demand, self.life, settled), notes)
 
 
-def fit(history: History, deliveries: PathLike | None = None) -> Fit:
-    """Fit demand by weekday and, from a file of deliveries, the life left on arrival."""
+def fit_screened(history: History, deliveries: PathLike | None) -> Fit:
     if deliveries is not None and (history.period != "day" or history.unit != 1):
         raise InputError("Deliveries of random age need daily demand in whole units.")
     life = None if deliveries is None else fit_life(*read_deliveries(deliveries))
     return Fit(history, fit_demand(history), life)
+
+
+def fit(
+    history: History,
+    deliveries: PathLike | None = None,
+    *,
+    closed: DayNames = None,
+    ignore: DayNames = None,
+    trust: DayNames = None,
+) -> Fit:
+    """Fit demand by weekday and, from a file of deliveries, the life left on arrival.
+
+    `closed`, `ignore` and `trust` name days, as in `plan`. A figure in doubt is named in the
+    history's warnings, and counted.
+    """
+    marks = Marks().adding(closed=closed, ignore=ignore, trust=trust)
+    screened = screen(history, marks, leave_out=False)
+    stop = min(len(history.demand), len(screened.history.demand))
+    return fit_screened(screened.ordinary(stop), deliveries)
 
 
 def load_env(path: PathLike, **keywords: Any) -> gymnasium.Env[Any, Any]:

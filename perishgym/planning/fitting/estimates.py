@@ -8,8 +8,8 @@ from scipy import optimize, special, stats
 
 from perishgym.errors import InputError
 from perishgym.families.platelet import life_logits
-from perishgym.models.arrays import Array
 from perishgym.models.layout import WEEKDAYS
+from perishgym.planning.arrays import Floats, Integers
 from perishgym.spreadsheets.histories import History
 
 _LOG_SIZES = -7.0, 14.0  # at the upper end, a negative binomial is a Poisson
@@ -51,7 +51,7 @@ def frozen(law: dict[str, Any]) -> Any:
     return stats.nbinom(law["size"], law["size"] / (law["size"] + law["mean"]))
 
 
-def _best_law(sample: Array, at_least: Array, spread: bool) -> tuple[float, float, float]:
+def _best_law(sample: Floats, at_least: Floats, spread: bool) -> tuple[float, float, float]:
     """The mean, size and log-likelihood of a Poisson or, with `spread`, a negative binomial.
     Without censored days, the best mean is the sample's."""
     (values, censored), counts = np.unique([sample, at_least], axis=1, return_counts=True)
@@ -124,12 +124,13 @@ class LifeFit:
         """The most days that a unit has left on arrival."""
         return len(self.intercepts) + 1
 
-    def shares(self, most: int) -> Array:
+    def shares(self, most: int) -> Floats:
         """`[order, days left − 1]`."""
-        return special.softmax(life_logits(self.intercepts, self.slopes, np.arange(most + 1)), 1)
+        logits = life_logits(self.intercepts, self.slopes, np.arange(most + 1))
+        return np.asarray(special.softmax(logits, 1))
 
 
-def fit_life(order_sizes: Array, days_left: Array, units: Array) -> LifeFit:
+def fit_life(order_sizes: Integers, days_left: Integers, units: Integers) -> LifeFit:
     if not units.sum():
         raise InputError("The deliveries hold no units.")
     sizes, row = np.unique(order_sizes, return_inverse=True)
@@ -137,13 +138,13 @@ def fit_life(order_sizes: Array, days_left: Array, units: Array) -> LifeFit:
     np.add.at(counts, (row, days_left - 1), units)
     free = counts.shape[1] - 1
 
-    def surprise(theta: Array, sloped: bool) -> tuple[float, Array]:
+    def surprise(theta: Floats, sloped: bool) -> tuple[float, Floats]:
         log_shares = special.log_softmax(life_logits(theta[:free], sloped * theta[free:], sizes), 1)
         excess = (counts.sum(1, keepdims=True) * np.exp(log_shares) - counts)[:, 1:]
         gradient = np.concatenate([excess.sum(0), sloped * sizes @ excess])
         return -float((counts * log_shares).sum()), gradient
 
-    def best(sloped: bool) -> tuple[Array, float]:
+    def best(sloped: bool) -> tuple[Floats, float]:
         if not free:
             return np.zeros(0), 0.0
         # A life that never occurs has no finite estimate; the bounds stand in for infinity.

@@ -7,10 +7,10 @@ import numpy as np
 
 from perishgym.errors import InputError, NotSolvableError
 from perishgym.models import demand
-from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.listing import Listing
 from perishgym.models.registry import build
+from perishgym.planning.arrays import Floats
 from perishgym.planning.fitting.estimates import DemandFit, LifeFit, frozen
 from perishgym.planning.terms import Terms
 
@@ -20,16 +20,16 @@ _PLAN_ORDER = 60
 UNIT_COSTS = ("shortage_cost", "waste_cost", "holding_cost", "order_cost")
 
 
-def _in_packs(law: dict[str, Any], pack: int) -> Array:
+def _in_packs(law: dict[str, Any], pack: int) -> Floats:
     """Demand in packs. A part of a pack counts as one with that chance, which keeps the mean."""
     distribution = frozen(law)
     edges = np.arange(math.ceil(distribution.isf(1e-9) / pack) + 1) * pack
     within = np.unique(np.linspace(0, pack - 1, min(pack, 256)).round())
     above = distribution.sf(edges[:, None] + within).mean(1)
-    return np.maximum(-np.diff([1.0, *above[:-1], 0.0]), 0)
+    return np.asarray(np.maximum(-np.diff([1.0, *above[:-1], 0.0]), 0))
 
 
-def _limits(days: list[Array], terms: Terms) -> tuple[int, int]:
+def _limits(days: list[Floats], terms: Terms) -> tuple[int, int]:
     """The largest order and position: enough for the busiest days that one order should cover."""
 
     def busiest(span: int, share: float) -> int:
@@ -49,6 +49,11 @@ def _limits(days: list[Array], terms: Terms) -> tuple[int, int]:
 
 def make_model(fit: DemandFit, life: LifeFit | None, terms: Terms, pack: int = 1) -> Model:
     """One unit of the model is `pack` times `fit.unit`."""
+    if life and terms.lead_time:
+        raise InputError(
+            "The model for deliveries of random age, Platelet-v0, has no lead time. The policies "
+            "of `plan` allow one."
+        )
     days = [_in_packs(law, pack) for law in fit.laws()]
     order, position = _limits(days, terms)
     if order > (100 if life else 1000):

@@ -3,16 +3,13 @@
 Each feature has a prior deviation: how far it is expected to move the logarithm of demand.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from perishgym.errors import check_name
-from perishgym.models.arrays import Array
-from perishgym.spreadsheets.calendars import labels
+from perishgym.planning.arrays import Floats
 
 _TURN_OF_THE_YEAR = (
     (1222, 1223),
@@ -30,31 +27,15 @@ WEEKDAYS = slice(0, 7)
 class Features(NamedTuple):
     """`values` is `[day, feature]`. The weekdays come first."""
 
-    values: Array
-    deviations: Array
+    values: Floats
+    deviations: Floats
 
 
-def public_holidays(region: str, days: pd.DatetimeIndex, period: str) -> Array:
-    """How many lie in each period. `region` is like DE or DE-BW."""
-    import holidays
-
-    country, _, part = str(region).upper().partition("-")
-    supported = holidays.list_supported_countries()
-    check_name("country of --holidays", country, supported)
-    part = part and check_name(f"region of {country}", part, map(str.upper, supported[country]))
-    years = range(days[0].year, days[-1].year + 2)
-    spelled = next((each for each in supported[country] if each.upper() == part), None)
-    with warnings.catch_warnings(action="ignore"):  # about years that it only estimates
-        found = holidays.country_holidays(country, subdiv=spelled, years=years)
-    dates = pd.DatetimeIndex(list(found))
-    return labels(dates, period, days[0]).value_counts().reindex(days, fill_value=0).to_numpy(float)
+def _shifted(column: Floats, days: int) -> Floats:
+    return np.asarray(pd.Series(column).shift(days, fill_value=0))
 
 
-def _shifted(column: Array, days: int) -> Array:
-    return pd.Series(column).shift(days, fill_value=0).to_numpy()
-
-
-def _anniversaries(days: pd.DatetimeIndex, event: Array) -> Iterator[Array]:
+def _anniversaries(days: pd.DatetimeIndex, event: Floats) -> Iterator[Floats]:
     """A column for each date, and each distance from Easter, that the event always falls on. A shop
     may close on one holiday and be busy on another."""
     easter = {year: pd.Timestamp(year, 1, 1) + pd.offsets.Easter() for year in set(days.year)}

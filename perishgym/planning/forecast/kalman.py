@@ -7,12 +7,13 @@ distribution is made of the forecast's own past errors, as whole paths.
 """
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from perishgym.models.arrays import Array
+from perishgym.planning.arrays import Flags, Floats
 from perishgym.planning.forecast.features import WEEKDAYS, Features
 
 # Each filter's variances, as shares of the noise: of the level's step, the swing's, a weekday's.
@@ -25,11 +26,16 @@ _LARGEST_ERROR = 6.0
 _PATHS = 365
 _FEWEST_PATHS = 300
 _SETTLING = 7
-_LEVEL, _SWING = -1, -2
+LEVEL, _SWING = -1, -2
+
+
+@cache
+def _normal_errors(length: int) -> Floats:
+    return np.random.default_rng(0).standard_normal((_PATHS, length))
 
 
 @dataclass(frozen=True)
-class Forecasts:
+class LogForecast:
     """`centre` and `spread` are `[day, k]`, for k days after that morning, on the log scale.
 
     `errors` is `[day, k]`: that day's error in spreads, as forecast k days before. It is NaN where
@@ -37,13 +43,12 @@ class Forecasts:
     """
 
     offset: float
-    centre: Array
-    spread: Array
-    errors: Array
-    demand: Array
-    is_open: Array
+    centre: Floats
+    spread: Floats
+    errors: Floats
+    demand: Floats
 
-    def paths(self, day: int, length: int) -> Array:
+    def paths(self, day: int, length: int) -> Floats:
         """`[path, k]`: demand from that morning on."""
         known = np.flatnonzero(~np.isnan(self.errors[:day, 0]))[-_PATHS:]
         ahead = np.arange(length)
@@ -51,9 +56,9 @@ class Forecasts:
             rows = known[(np.arange(len(known))[:, None] + ahead) % len(known)]
             errors = self.errors[rows, np.minimum(ahead, self.errors.shape[1] - 1)]
         else:  # fewer errors than that show their shape worse than a normal one does
-            errors = np.random.default_rng(0).standard_normal((_PATHS, length))
+            errors = _normal_errors(length)
         logs = self.centre[day, :length] + self.spread[day, :length] * errors
-        return np.maximum(np.exp(logs) - self.offset, 0) * self.is_open[day : day + length]
+        return np.asarray(np.maximum(np.exp(logs) - self.offset, 0))
 
 
 def offset_for(mean: float, unit: float) -> float:
@@ -61,27 +66,46 @@ def offset_for(mean: float, unit: float) -> float:
     return float(0.6 * mean + unit)
 
 
-class _Filters:
-    def __init__(self, deviations: Array):
-        variances, count = np.append(deviations**2, (0, 100)), len(_BANK)
+class FilterBank:
+    """A Kalman filter for each speed of drift. The state is the features' coefficients, the swing
+    and the level; `rows` has each day's weights on it."""
+
+    def __init__(self, features: Features, level_variance: float, noise: float):
+        variances, count = np.append(features.deviations**2, (0, level_variance)), len(_BANK)
+        self.rows = np.hstack([features.values, np.ones((len(features.values), 2))])
         self.mean = np.zeros((count, len(variances)))
         self.covariance = np.tile(np.diag(variances), (count, 1, 1))
         self.steps = np.zeros_like(self.mean)
-        self.steps[:, _LEVEL], self.steps[:, _SWING] = _BANK[:, 0], _BANK[:, 1]
+        self.steps[:, LEVEL], self.steps[:, _SWING] = _BANK[:, 0], _BANK[:, 1]
         self.steps[:, WEEKDAYS] = _BANK[:, 2:]
-        self.noise, self.record, self.seen = np.full(count, 0.03), np.zeros(count), 0
+        self.noise: Floats = np.full(count, noise)
+        self.record: Floats = np.zeros(count)
+        self.weights: Floats = np.full(count, 1 / count)
 
-    def weights(self) -> Array:
-        weights = np.exp(0.5 * (self.record - self.record.max()))
-        return weights / weights.sum()
-
-    def pass_a_day(self) -> None:
+    def predict(self, day: int, length: int) -> tuple[Floats, Floats]:
+        """Move on to that morning. Returns the estimate for the next days, and its variance."""
         self.mean[:, _SWING] *= _FADING
         self.covariance[:, _SWING] *= _FADING
         self.covariance[:, :, _SWING] *= _FADING
         np.einsum("fii->fi", self.covariance)[:] += self.steps * self.noise[:, None]
+        ahead = self.rows[day : day + length].copy()
+        ahead[:, _SWING] = _FADING ** np.arange(length)
+        covariance = self.covariance.T @ self.weights
+        return ahead @ (self.weights @ self.mean), ((ahead @ covariance) * ahead).sum(1)
 
-    def observe(self, row: Array, value: float, scale: float, at_least: bool) -> float:
+    def update(self, leverage: Floats, step: Floats, shrink: Floats, likelihood: Floats) -> None:
+        """Move each filter's state along its `leverage`, and weigh the filters again."""
+        self.mean += leverage * step[:, None]
+        self.covariance -= (leverage * shrink[:, None])[:, :, None] * leverage[:, None]
+        self.record = _MEMORY * self.record + likelihood
+        weights = np.exp(0.5 * (self.record - self.record.max()))
+        self.weights = weights / weights.sum()
+
+
+class _RobustBank(FilterBank):
+    seen = 0
+
+    def observe(self, row: Floats, value: float, scale: float, at_least: bool) -> float:
         """Returns the day's squared error, as a share of the expected one."""
         leverage = self.covariance @ row
         variance = leverage @ row + scale * self.noise
@@ -94,38 +118,33 @@ class _Filters:
             squared, learnt = error**2, np.ones(len(error))
             likelihood = -3.5 * np.log1p(squared / 6) - np.log(variance) / 2  # Student's t
         trust = np.minimum(1, _OUTLIER / np.maximum(abs(error), 1e-9))
-        self.mean += leverage * (trust * error / np.sqrt(variance))[:, None]
-        shrink = leverage * (trust * learnt / variance)[:, None]
-        self.covariance -= shrink[:, :, None] * leverage[:, None]
+        self.update(
+            leverage, trust * error / np.sqrt(variance), trust * learnt / variance, likelihood
+        )
         self.seen, squared = self.seen + 1, np.minimum(squared, _OUTLIER**2 + 2)
         self.noise *= 1 + max(_NOISE_RATE, 1 / (self.seen + 3)) * (squared - 1)
-        self.noise, self.record = self.noise.clip(1e-5), _MEMORY * self.record + likelihood
-        return float(self.weights() @ squared)
+        self.noise = np.maximum(self.noise, 1e-5)
+        return float(self.weights @ squared)
 
 
-def forecast(
-    demand: Array, sold_out: Array, is_open: Array, features: Features, offset: float, lead: int
-) -> Forecasts:
-    """For each morning of `demand` and the one after. `features` and `is_open` reach further, by
-    the days to be forecast. Errors are kept apart for horizons up to a week beyond `lead`."""
-    count, length = len(demand), len(is_open) - len(demand)
-    logs = np.where(is_open[:count], np.log(demand + offset), np.nan)
-    rows = np.hstack([features.values, np.ones((len(is_open), 2))])
+def log_forecast(
+    demand: Floats, sold_out: Flags, features: Features, offset: float, lead: int
+) -> LogForecast:
+    """For each morning of `demand` and the one after. NaN is passed over. `features` reach further,
+    by the days to be forecast. Errors are kept apart for horizons up to a week beyond `lead`."""
+    count, length = len(demand), len(features.values) - len(demand)
+    logs = np.log(demand + offset)
     weekday, scales = features.values[:, WEEKDAYS].argmax(1), np.ones(7)
-    filters, fading = _Filters(features.deviations), _FADING ** np.arange(length)
-    filters.mean[:, _LEVEL] = np.log(offset)
+    filters = _RobustBank(features, level_variance=100, noise=0.03)
+    filters.mean[:, LEVEL] = np.log(offset)
     centre, spread = np.zeros((2, count + 1, length))
     for day in range(count + 1):
-        filters.pass_a_day()
-        weights, ahead = filters.weights(), rows[day : day + length].copy()
-        ahead[:, _SWING] = fading
-        centre[day] = ahead @ (weights @ filters.mean)
-        doubt = ((ahead @ np.tensordot(weights, filters.covariance, 1)) * ahead).sum(1)
-        noise = weights @ filters.noise * scales[weekday[day : day + length]]
+        centre[day], doubt = filters.predict(day, length)
+        noise = filters.weights @ filters.noise * scales[weekday[day : day + length]]
         spread[day] = np.sqrt(noise + np.minimum(doubt, 3 * noise))
         if day < count and not np.isnan(logs[day]):
             today = weekday[day]
-            squared = filters.observe(rows[day], logs[day], scales[today], sold_out[day])
+            squared = filters.observe(filters.rows[day], logs[day], scales[today], sold_out[day])
             scales[today] *= 1 + _WEEKDAY_NOISE_RATE * (squared - 1)
             scales /= scales.mean()
     # A sold-out day's demand is drawn from above its sales, so that the errors keep their tail.
@@ -142,4 +161,4 @@ def forecast(
     errors = errors.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
     errors[np.cumsum(~np.isnan(logs)) <= _SETTLING] = np.nan
     estimated = np.where(sold_out, np.exp(logs) - offset, demand)
-    return Forecasts(offset, centre, spread, errors, estimated, is_open)
+    return LogForecast(offset, centre, spread, errors, estimated)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from perishgym.models.arrays import Array
+from perishgym.planning.arrays import Floats, Integers
 
 RATES = (0.03, 0.1, 0.3)
 SAFETY = tuple(np.arange(-1, 7.1, 0.5).tolist())
@@ -16,12 +16,12 @@ _WEEKDAY_RATE = _ERROR_RATE = 0.05
 class Smoothed:
     """For each morning and each of `RATES`: the level, the weekdays' factors and the mean error."""
 
-    level: Array
-    factors: Array
-    error: Array
+    level: Floats
+    factors: Floats
+    error: Floats
 
 
-def smooth(demand: Array, weekdays: Array) -> Smoothed:
+def smooth(demand: Floats, weekdays: Integers) -> Smoothed:
     """Each estimate starts as a plain mean of what it has seen. NaN is passed over."""
     count, rates = len(demand), np.array(RATES)
     level, error, factors = (

@@ -12,12 +12,13 @@ def _figure(plan: Outcome) -> str:
     from perishgym.display import plots
 
     figure, (told, done) = plots.new_figure(2, 1, (10, 5.2), sharex=True)
-    season, lead = plan.choice.season, plan.terms.lead_time
+    orderer, lead = plan.choice.orderer, plan.terms.lead_time
     days = plan.choice.replays[plan.recommended].tail(_SHOWN_DAYS)
-    mornings = np.arange(len(season.history.demand))[-len(days) :]
+    mornings = np.arange(len(orderer.history.demand))[-len(days) :]
     ahead = np.minimum(lead, mornings)
     paths = [
-        season.forecasts.paths(day - k, k + 1)[:, k] for day, k in zip(mornings, ahead, strict=True)
+        orderer.forecasts.paths(day - k, k + 1)[:, k]
+        for day, k in zip(mornings, ahead, strict=True)
     ]
     low, high = np.transpose([np.quantile(each, (0.1, 0.9)) for each in paths])
     told.fill_between(
@@ -32,7 +33,7 @@ def _figure(plan: Outcome) -> str:
     told.plot(days.index, [each.mean() for each in paths], color=plots.GREEN, label="forecast")
     told.plot(
         days.index,
-        season.history.demand[days.index],
+        orderer.history.demand[days.index],
         "o",
         color="black",
         markersize=3,
@@ -42,7 +43,7 @@ def _figure(plan: Outcome) -> str:
         title="The forecast when each order was due, against demand",
         ylim=(0, 1.18 * told.get_ylim()[1]),
     )
-    width = 0.8 * (season.days[1] - season.days[0]).days
+    width = 0.8 * (orderer.days[1] - orderer.days[0]).days
     done.bar(days.index, days["received"], width, color=plots.GREEN, alpha=0.6, label="delivered")
     done.bar(days.index, -days["waste"], width, color=plots.ORANGE, label="wasted")
     done.bar(days.index, -days["shortage"], width, -days["waste"], color=plots.GREY, label="short")
