@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from perishgym.errors import InputError
+from perishgym.spreadsheets.cells import row_name
 
 PERIODS = ("day", "week", "month")
 _FEWEST_DATES = 6  # to tell how far apart they lie
 
 
 def examples(items: Any) -> str:
-    return ", ".join(map(str, list(items[:3]))) + (", …" if len(items) > 3 else "")
+    return ", ".join(map(row_name, list(items[:3]))) + (", …" if len(items) > 3 else "")
 
 
 def spacing(dates: pd.DatetimeIndex) -> str:

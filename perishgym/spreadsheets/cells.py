@@ -5,19 +5,23 @@ import math
 import re
 import unicodedata
 import warnings
+from collections.abc import Callable
 from datetime import date
 from decimal import Decimal
-from typing import NoReturn
+from functools import lru_cache
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from perishgym.errors import InputError
+from perishgym.spreadsheets.month_names import in_english
 
-_TIME = re.compile(r"(?i)(t|,?\s+(at\s+)?)\d{1,2}:\d\d.*$")
+_TIME = re.compile(r"(?i)(t|,?\s+(at\s+)?)\d{1,2}[:h]\d\d.*$")
 _WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _THREE_NUMBERS = r"(\d{1,4})\s*[-/.年]\s*(\d{1,2})\s*[-/.月]\s*(\d{1,4})[.日]?"
+_EIGHT_DIGITS = r"((?:19|20)\d\d)(\d\d)(\d\d)"
 _DATE = re.compile(
     rf"(?i){_THREE_NUMBERS}|(19|20)\d\d[01]\d[0-3]\d|(?=.*\d\W*\D*\d\d)[\d\W]*(st|nd|rd|th)?\W*{_MONTH}[\d\W]*(st|nd|rd|th)?[\d\W]*"
 )
@@ -45,15 +49,22 @@ def plain_text(cell: str) -> str:
     return f"{float(cell):.15g}" if re.fullmatch(r"-?\d+e-\d+", cell) else cell
 
 
+@lru_cache(maxsize=4096)  # each search for a column asks about the same first cells
 def _day_part(cell: str) -> str:
     """A month or an ISO week stands for its first day."""
     if week := re.fullmatch(r"(?i)((?:19|20)\d\d)-?W(\d\d?)", cell):
         with contextlib.suppress(ValueError):
             return str(date.fromisocalendar(int(week[1]), int(week[2]), 1))
     cell = re.sub(r"^(\d\d?)/((?:19|20)\d\d)$", r"\2-\1", plain_text(cell))
-    return re.sub(
-        r"^((?:19|20)\d\d)[-/](0?[1-9]|1[0-2])$", r"\1-\2-1", _WEEKDAY.sub("", _TIME.sub("", cell))
-    )
+    cell = _WEEKDAY.sub("", in_english(_TIME.sub("", cell)))
+    return re.sub(r"^((?:19|20)\d\d)[-/](0?[1-9]|1[0-2])$", r"\1-\2-1", cell)
+
+
+def each_distinct(cells: pd.Series, function: Callable[..., Any]) -> pd.Series:
+    """`cells.map(function)`, with one call for each distinct cell."""
+    codes, values = pd.factorize(cells)
+    results = np.array([function(value) for value in values], object)
+    return pd.Series(results[codes], cells.index, dtype=object)
 
 
 def has_time(cell: str) -> bool:
@@ -64,16 +75,34 @@ def looks_like_date(cell: str) -> bool:
     return len(cell) < 60 and bool(_DATE.fullmatch(_day_part(cell)))
 
 
+def is_calendar_date(cell: str) -> bool:
+    """Whether it is a date in some order of day, month and year, as "391-15-1253" is not."""
+    if not looks_like_date(cell):
+        return False
+    day = _day_part(cell)
+    if not (found := re.fullmatch(_THREE_NUMBERS, day) or re.fullmatch(_EIGHT_DIGITS, day)):
+        return True
+    a, b, c = map(int, found.groups())
+    return any(
+        (year < 100 or 1900 <= year <= 2200) and 1 <= month <= 12 and 1 <= day <= 31
+        for year, month, day in ((a, b, c), (c, b, a), (c, a, b))
+    )
+
+
 def looks_like_number(cell: str) -> bool:
     return len(cell) < 60 and bool(_NUMBER.fullmatch(cell)) and not looks_like_date(cell)
+
+
+def row_name(row: object) -> str:
+    """A cell of a wide table also has its date."""
+    return f"{row[0]} under {row[1]}" if isinstance(row, tuple) else str(row)
 
 
 def refuse_cells(where: str, cells: pd.Series, bad: pd.Series, problem: str) -> NoReturn:
     row, more = bad.idxmax(), int(bad.sum()) - 1
     others = f" So {'does 1 more row' if more == 1 else f'do {more} more rows'}." if more else ""
-    raise InputError(
-        f"{where}, row {row}, has {plain_text(cells[row])[:40]!r}, which {problem}.{others}"
-    )
+    cell = plain_text(cells[row])[:40]
+    raise InputError(f"{where}, row {row_name(row)}, has {cell!r}, which {problem}.{others}")
 
 
 def _spelling(cell: str) -> str:
@@ -101,17 +130,21 @@ def decimal_mark(where: str, cells: pd.Series) -> str:
     return "," if comma > point else "."
 
 
+def readable_amounts(cells: pd.Series, decimal: str) -> pd.Series:
+    """Numbers, or NaN."""
+    codes, values = pd.factorize(cells)
+    spellings, group = map(_spelling, values), "," if decimal == "." else "."
+    plain = [re.sub(rf"(?<=\d)\{group}(?=\d{{3}}(\D|$))", "", s) for s in spellings]
+    plain = ["?" if group in s else s.replace(decimal, ".") for s in plain]
+    numbers = pd.to_numeric(pd.Series(plain, dtype=object), errors="coerce").to_numpy(float)
+    return pd.Series(numbers[codes], cells.index)
+
+
 def parse_amounts(
     where: str, cells: pd.Series, decimal: str | None = None, signed: bool = False
 ) -> pd.Series:
     """Numbers of zero or more, unless `signed`; NaN for an empty cell."""
-    codes, values = pd.factorize(cells)
-    spellings, decimal = map(_spelling, values), decimal or decimal_mark(where, cells)
-    group = "," if decimal == "." else "."
-    plain = [re.sub(rf"(?<=\d)\{group}(?=\d{{3}}(\D|$))", "", s) for s in spellings]
-    plain = ["?" if group in s else s.replace(decimal, ".") for s in plain]
-    numbers = pd.to_numeric(pd.Series(plain, dtype=object), errors="coerce").to_numpy(float)
-    amounts = pd.Series(numbers[codes], cells.index)
+    amounts = readable_amounts(cells, decimal or decimal_mark(where, cells))
     if (bad := (cells != "") & ~np.isfinite(amounts)).any():
         refuse_cells(where, cells, bad, "is not a number. Leave a cell empty if it is unknown")
     if not signed and (amounts < 0).any():
@@ -162,7 +195,7 @@ def readable_dates(where: str, cells: pd.Series, order: str | None = None) -> pd
     codes, values = pd.factorize(cells)
     merged, days = pd.factorize(np.array([_day_part(value) for value in values], object))
     days = pd.Series(days, dtype=object)
-    days = days.str.replace(r"^((?:19|20)\d\d)(\d\d)(\d\d)(\.0)?$", r"\1-\2-\3", regex=True)
+    days = days.str.replace(rf"^{_EIGHT_DIGITS}(\.0)?$", r"\1-\2-\3", regex=True)
     dates = pd.Series(pd.NaT, days.index, dtype="datetime64[s]")
     parts = days.str.extract(f"^{_THREE_NUMBERS}$").dropna().astype(float)
     if len(parts):

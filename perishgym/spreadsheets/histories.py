@@ -12,13 +12,15 @@ import pandas as pd
 from perishgym.errors import InputError, check_name
 from perishgym.models.fields import choice, optional
 from perishgym.models.layout import WEEKDAYS
-from perishgym.spreadsheets import calendars, cells, roles
+from perishgym.spreadsheets import calendars, cells, extra_rows, roles, wide
 from perishgym.spreadsheets.calendars import examples
-from perishgym.spreadsheets.sheets import read_sheet, simplified
+from perishgym.spreadsheets.dates import date_columns, read_dates
+from perishgym.spreadsheets.sheets import Sheet, read_sheet, simplified
 from perishgym.system.storage import PathLike
 
 _SHORT_HISTORY = 16 * 7
 _MOST_CATEGORIES = 12
+_STACKED = ("date", "demand")
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,40 @@ def _comparable(column: pd.Series) -> pd.Series:
     return column.map(dict(zip(values, forms, strict=True)))
 
 
+def _picked(sheet: Sheet, where: Mapping[str, Sequence[str]]) -> pd.Index:
+    picked = np.ones(len(sheet.cells), bool)
+    for name, values in where.items():
+        if not values:  # `by` takes each value
+            continue
+        column = _comparable(sheet.cells[sheet.find(name)])
+        wanted = _comparable(pd.Series(list(values), dtype=object))
+        for value in wanted[~wanted.isin(column[picked])]:
+            check_name(f"{name} in {sheet.name}", value, column[picked].unique()[:10_000])
+        picked &= column.isin(wanted).to_numpy()
+    return sheet.cells.index[picked]
+
+
+def _long_form(sheet: Sheet, options: dict[str, Any]) -> Sheet:
+    """A wide table's chosen rows, with one row for each date. Any other table stays as it is."""
+    dates = wide.dated_columns(sheet.header)
+    if not dates and (dates := wide.numbered_columns(sheet.header)) and date_columns(sheet):
+        return sheet
+    if not dates or options["date_column"] is not None:
+        return sheet
+    if options["count_rows"]:
+        raise InputError(f"{sheet.name} has one column for each date. Leave out --count-rows.")
+    names = [name for i, name in enumerate(sheet.header) if i not in dates]
+    header = [f"{name} (other)" if simplified(name) in _STACKED else name for name in names]
+    filled = (sheet.cells.to_numpy() != "").any(axis=0)
+    dates = {i: date for i, date in dates.items() if filled[i]}
+    if not dates:
+        raise InputError(f"{sheet.name} has no rows of data.")
+    table = wide.stacked(sheet.name, sheet.cells.loc[_picked(sheet, options["where"])], dates)
+    if options["missing"] == "zero":  # a pivot table leaves its cell empty for a missing row
+        table[len(names) + 1] = table[len(names) + 1].replace("", "0")
+    return Sheet(sheet.name, table, [*header, *_STACKED], sheet.notes, wide=True)
+
+
 class _Source:
     """A file whose columns have been found. `options` are those of `read_history`."""
 
@@ -74,18 +110,18 @@ class _Source:
         for name in ("duplicates", "voided"):
             optional(choice("drop", "keep"))(name, options[name])
         self.options, column = options, options["column"]
-        self.sheet = sheet = read_sheet(
+        sheet = read_sheet(
             path, sheet=options["sheet"], encoding=options["encoding"], column=column
         )
-        self.when = roles.date_column(sheet, options["date_column"])
-        self.dates = cells.readable_dates(
-            self._where(self.when), sheet.cells[self.when], options["date_order"]
-        )
+        sheet, self.dating, self.dates = read_dates(_long_form(sheet, options), options)
+        self.sheet, self.when = sheet, self.dating[0]
         self.known = [sheet.find(name) for name in options["known"]]
         self.sold_out = [sheet.find(name) for name in [options["sold_out"]] if name]
-        self.amounts, spoken_for = None, self.known + self.sold_out
+        self.amounts, spoken_for = None, self.known + self.sold_out + self.dating
         if column is not None and not options["count_rows"]:
             self.amounts = sheet.find(column)
+        elif sheet.wide:
+            self.amounts = sheet.cells.columns[-1]
         elif not options["count_rows"]:
             spoken_for += [sheet.find(name) for name in options["where"]]
             free = replace(
@@ -102,33 +138,78 @@ class _Source:
         self.decimal = options["decimal"]
         if self.amounts is not None and self.decimal is None:
             self.decimal = cells.decimal_mark(self._where(self.amounts), sheet.cells[self.amounts])
+        self._find_extra_rows()
+
+    def _find_extra_rows(self) -> None:
+        """Removes subtotals, and notes the rows that only the user can rule on."""
+        sheet, values = self.sheet, None
+        if self.amounts is not None:
+            values = cells.readable_amounts(sheet.cells[self.amounts], self.decimal)
+        asked_for = [sheet.find(name) for name, wanted in self.options["where"].items() if wanted]
+        labels = [i for i in sheet.cells if i != self.amounts and i not in asked_for]
+        if (totals := extra_rows.subtotals(sheet.cells, labels, self.dates, values)).any():
+            rows = sheet.cells.index[totals]
+            note = f"Subtotals ({len(rows):,} rows: {examples(rows)}) were not added again."
+            sheet = replace(sheet, cells=sheet.cells[~totals], notes=[*sheet.notes, note])
+            self.dates, values = self.dates[~totals], None if values is None else values[~totals]
+        self.sheet, self.values, rows = sheet, values, sheet.cells.index
+        self.copies = extra_rows.pasted_twice(sheet, self.dates, values, self._no_keys)
+        self.doubtful = [
+            ("duplicates", "that repeat others, as if pasted twice", rows[self.copies])
+        ]
+        for mark, marked in extra_rows.voided(sheet, [i for i in labels if i not in self.dating]):
+            self.doubtful.append(("voided", mark, rows[marked]))
 
     def _where(self, column: int) -> str:
         return f"{self.sheet.name}, column {self.sheet.header[column]!r}"
 
+    @property
+    def _no_keys(self) -> list[int]:
+        amounts = [] if self.amounts is None else [self.amounts]
+        return self.dating + amounts + self.known + self.sold_out
+
     def _keys(self, dates: pd.Series) -> list[int]:
         if self.amounts is None:
             return []
-        return roles.key_columns(
-            self.sheet, dates, [self.when, self.amounts, *self.known, *self.sold_out]
-        )
+        dates = dates[~self.copies.loc[dates.index]]
+        keys = roles.key_columns(self.sheet, dates, self._no_keys)
+        if self.sheet.wide and not keys and dates.duplicated().any():  # its rows are never sales
+            table = self.sheet.cells.loc[dates.index].drop(columns=self._no_keys)
+            return [i for i in table if table[i].nunique() > 1][:1]
+        return keys
 
     @cached_property
     def lists_transactions(self) -> bool:
-        dates = self.dates.dropna()
+        if self.sheet.wide:
+            return False
+        dates = self.dates[~self.copies].dropna()
         times = self.sheet.cells[self.when].head(200).str.extract(r"(\d+:\d\d)")[0].nunique()
         several = self.amounts is None or times > 2 or dates.duplicated().mean() >= 0.1
         return several and not self._keys(dates)
 
-    def rows(self, where: Mapping[str, Sequence[str]]) -> pd.Index:
-        table = self.sheet.cells
-        for name, values in where.items():
-            column = _comparable(table[self.sheet.find(name)])
-            wanted = _comparable(pd.Series(list(values), dtype=object))
-            for value in wanted[~wanted.isin(column)]:
-                check_name(f"{name} in {self.sheet.name}", value, column.unique()[:10_000])
-            table = table[column.isin(wanted)]
-        return table.index
+    def _counted(self, rows: pd.Index, notes: list[str]) -> pd.Index:
+        """The rows without the copies and voided sales that are to be dropped."""
+        kept = rows
+        for option, what, marked in self.doubtful:
+            answer, found = self.options[option], kept[kept.isin(marked)]
+            if answer == "keep" or found.empty:
+                continue
+            first, last = (f"{day}"[:10] for day in self.dates.loc[found].agg(["min", "max"]))
+            days = first if first == last else f"{first} to {last}"
+            said = f"Rows {what} ({len(found):,} of {days}: {examples(found)})"
+            if option == "voided" and self.values is not None and (self.values[found] <= 0).all():
+                notes.append(f"{said} are zero or negative, so they add no demand.")
+            elif answer == "drop":
+                kept = kept[~kept.isin(found)]
+                notes.append(f"{said} were left out, as asked.")
+            else:
+                notes.append(
+                    f"{said} count as demand. --{option} drop leaves them out, and --{option} keep "
+                    "confirms them."
+                )
+        if kept.empty:
+            raise InputError(f"{self.sheet.name} has no rows left. {' '.join(notes[-1:])}")
+        return kept
 
     def _totals(self, rows: pd.Index, dates: pd.Series, notes: list[str]) -> tuple[pd.Series, int]:
         """The demand on each date that has a row, and the number of unknown cells."""
@@ -151,6 +232,7 @@ class _Source:
         empty = amounts.isna()
         if empty.any():
             fate = "they count as no sale" if self.lists_transactions else "their days are left out"
+            fate += ". If they had no demand, say --missing zero" * self.sheet.wide
             notes.append(f"{empty.sum():,} empty cells (rows {examples(rows[empty])}): {fate}.")
         if empty.all():
             raise InputError(f"{self.sheet.name} has no demand in the column {self.name!r}.")
@@ -201,13 +283,17 @@ class _Source:
 
     def history(self, rows: pd.Index, where: Mapping[str, Sequence[str]]) -> History:
         options, notes = self.options, list(self.sheet.notes)
+        rows = self._counted(rows, notes)
         dates = cells.check_dates(
-            self._where(self.when), self.sheet.cells.loc[rows, self.when], self.dates[rows]
+            self._where(self.when), self.sheet.cells.loc[rows, self.when], self.dates.loc[rows]
         )
         self._check_mixing(dates, notes)
         totals, empty_cells = self._totals(rows, dates, notes)
         if len(totals) < len(rows):
             notes.append(f"{len(rows):,} rows were added up into {len(totals):,} daily totals.")
+            repeated = dates[dates.duplicated() & ~self.copies.loc[rows]].dt.date.unique()
+            if 0 < len(repeated) < 0.1 * len(totals) and not self.lists_transactions:
+                notes[-1] += f" Only {examples(repeated)} had several: check that none is a repeat."
         if self.lists_transactions:  # other rows show that the till was open
             open_days = pd.DatetimeIndex(self.dates.dropna().unique())
             totals = totals.reindex(
@@ -320,7 +406,8 @@ def read_history(
     the list of values, that picks its rows.
     """
     source = _Source(path, _options(locals()))
-    return source.history(source.rows(source.options["where"]), source.options["where"])
+    where = source.options["where"]
+    return source.history(_picked(source.sheet, where), where)
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
@@ -334,9 +421,9 @@ def read_histories(path: PathLike, by: Sequence[str], **options: Any) -> dict[st
     bound = inspect.signature(read_history).bind(path, **options)
     bound.apply_defaults()
     options = _options(bound.arguments)
-    source = _Source(path, options | {"where": options["where"] | {name: [] for name in by}})
+    source = _Source(path, options | {"where": {name: [] for name in by} | options["where"]})
     table = source.sheet.cells.loc[
-        source.rows(options["where"]), [source.sheet.find(name) for name in by]
+        _picked(source.sheet, options["where"]), [source.sheet.find(name) for name in by]
     ]
     histories: dict[str, History | str] = {}
     for _, rows in table.groupby([_comparable(column) for _, column in table.items()], sort=False):

@@ -7,32 +7,38 @@ import pandas as pd
 
 from perishgym.errors import InputError
 from perishgym.spreadsheets.cells import has_time, looks_like_date, looks_like_number, parse_amounts
+from perishgym.spreadsheets.month_names import unaccented
 from perishgym.spreadsheets.sheets import Sheet, simplified
 
-_DATE_NAMES = {"date", "day", "datum", "fecha", "data", "timestamp"}
 # Each kind of name, as whole words. The first that fits counts.
 _NAMES = {
     "money": r"\w*(price|preis|cost|kosten|umsatz|betrag)s?|prix|precio|prezzo|prijs|revenue|"
     r"money|cash|paid|payment|value|profit|margin|tax|vat|discount|tip|fee|gross|subtotal|importe|"
     r"turnover|montant|eur|euros?|usd|dollars?|gbp|chf|[$€£¥]",
-    "quantity": r"qty|quantit\w+|cantidad|quantidade|\w*menge|anzahl|aantal|antal|stück|stk|absatz|"
+    "quantity": r"qty|quantit\w+|cantidad|quantidade|\w*menge|anzahl|aantal|antal|stuck|stk|absatz|"
     r"units?|pieces|pcs|count|cnt|demand|sold|kg|kilos?|kilograms?|lit(re|er)s?|lbs?|weight|"
     r"portions|used|issued|transfused|number of|no of",
     "record": r"receipt\w*|invoice\w*|transaction|trans|txn|ticket\w*|bill|order|bon\w*nr|bon|"
-    r"beleg\w*|rechnung\w*|line|row|index",
+    r"beleg\w*|rechnung\w*|(?<!product )line|row|index",
     "clock": r"year|month|week|weekday|day|hour|hr|minute|time|shift|jahr|monat|woche|stunde",
     "product": r"product\w*|produ[ck]t\w*|produit|item|articles?|artikel\w*|sku|plu|ean|upc|"
-    r"barcode|stock ?code|store|shop|branch|outlet|site|filiale|location|dept|department|group",
+    r"barcode|stock ?code|store|shop|branch|outlet|site|filiale|location|dept|department|group|"
+    r"\w*gruppe",
     "label": r"id|no|nr|nbr|num|number|\w*nummer|code|ref|#|customer|cashier|till|register|zip|"
     r"temp|temperature|rain\w*|promo\w*|holiday|is|stock|inventory|on hand|rate|percent|%",
     "money or units": r"sales?|amount|total|sum|summe|net|ventas|ventes",
 }
 
 
+def words_of(text: str) -> str:
+    """In lower case, without accents, digits and punctuation: "año mes" and "AnoMes" agree."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
+    return " ".join(re.findall(r"[^\W\d]+|[$€£¥#%]", unaccented(simplified(spaced))))
+
+
 def kind_of(header: str) -> str | None:
     """None for a name that says nothing, such as a product's."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
-    words = " ".join(re.findall(r"[^\W\d]+|[$€£¥#%]", simplified(spaced)))
+    words = words_of(header)
     kinds = (k for k, names in _NAMES.items() if re.search(rf"(^| )({names})( |$)", words))
     return next(kinds, None)
 
@@ -49,14 +55,6 @@ def without_row_numbers(sheet: Sheet, columns: list[int]) -> list[int]:
         return any(head == [str(first + n) for n in range(len(head))] for first in (0, 1))
 
     return [i for i in columns if not counts(i)] or columns
-
-
-def date_column(sheet: Sheet, name: str | None) -> int:
-    if name is not None:
-        return sheet.find(name)
-    dated = [i for i in sheet.cells if sheet.share(i, looks_like_date) >= 0.5]
-    named = [i for i in sheet.cells if simplified(sheet.header[i]) in _DATE_NAMES]
-    return sheet.only(dated or named, "date", "--date-column")
 
 
 def _doubt(sheet: Sheet, column: int, dates: pd.Series, decimal: str | None) -> str | None:
@@ -107,12 +105,27 @@ def demand_column(sheet: Sheet, when: int, dates: pd.Series, decimal: str | None
     )
 
 
+def _kept_apart(codes: pd.Series, groups: list[pd.Series]) -> bool:
+    """Whether whole numbers differ within each group of rows too reliably for chance, as the codes
+    of products do and measurements do not."""
+    if not all(re.fullmatch(r"\d+([.,]0+)?", code) for code in codes.unique()):
+        return False
+    by_group = codes.groupby(groups)
+    sizes = by_group.size()
+    counting = (by_group.cumcount() + 1).astype(str) == codes
+    if counting.all() and (sizes.diff() != 0).mean() > 0.5:  # a running number, anew each day
+        return False
+    equal = (codes.value_counts(normalize=True) ** 2).sum()  # the chance for any two rows
+    pairs, clashes = (sizes * (sizes - 1) / 2).sum(), (sizes - by_group.nunique()).sum()
+    return bool(clashes <= pairs * equal / 20 and (1 - equal) ** pairs < 1e-4)
+
+
 def key_columns(sheet: Sheet, dates: pd.Series, but: list[int]) -> list[int]:
     """The columns, such as product and store, that a table has one row a date for. A list of
     transactions has none."""
-    if dates.duplicated().mean() < 0.1:
+    if not (repeated := dates.duplicated().mean()) > 0:
         return []
-    cells, found = sheet.cells.loc[dates.index], []
+    cells, found, doubtful = sheet.cells.loc[dates.index], [], set()
     for i in cells.columns.difference(but):
         kind, count = kind_of(sheet.header[i]), cells[i].nunique()
         measured = kind is None and sheet.share(i, _is_word) < 0.5
@@ -120,16 +133,24 @@ def key_columns(sheet: Sheet, dates: pd.Series, but: list[int]) -> list[int]:
         if (
             kind in (None, "product", "label")
             and 1 < count <= len(cells) / 2
-            and (filled > 0.9 or not measured)
             and (cells[i] != "").mean() > 0.95
             and sheet.share(i, has_time) < 0.5
         ):
-            found.append((kind != "product", measured, count, i))
+            if (measured and filled <= 0.9) or repeated < 0.1:
+                doubtful.add(i)  # a seasonal group leaves gaps, but so does a measurement
+            found.append((i in doubtful, kind != "product", measured, count, i))
     ranked = [i for *_, i in sorted(found)][:6]
-    for size in (1, 2, 3):
-        for keys in combinations(ranked, size):
-            rows = cells[list(keys)].assign(date=dates)
-            recurring = len(rows.drop_duplicates(list(keys))) <= len(rows) / 2
-            if recurring and rows.duplicated().mean() < 0.02:
-                return list(keys)
+    choices = [keys for size in (1, 2, 3) for keys in combinations(ranked, size)]
+    for keys in sorted(choices, key=lambda keys: len(doubtful.intersection(keys))):
+        rows = cells[list(keys)].assign(date=dates)
+        recurring = len(rows.drop_duplicates(list(keys))) <= len(rows) / 2
+        if (
+            recurring
+            and rows.duplicated().mean() < min(0.02, repeated / 5)
+            and all(
+                _kept_apart(rows[i], [column for j, column in rows.items() if j != i])
+                for i in doubtful.intersection(keys)
+            )
+        ):
+            return list(keys)
     return []

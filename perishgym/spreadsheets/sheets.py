@@ -6,11 +6,14 @@ import re
 import unicodedata
 import zipfile
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 
 import pandas as pd
 
 from perishgym.errors import InputError, check_name
+from perishgym.spreadsheets import wide
 from perishgym.spreadsheets.cells import cell_text, looks_like_date, looks_like_number
 from perishgym.system.storage import PathLike
 from perishgym.system.text import MOST_BYTES, decode, read_bytes
@@ -31,6 +34,7 @@ class Sheet:
     cells: pd.DataFrame  # columns are numbered; `header` names them
     header: list[str]
     notes: list[str]
+    wide: bool = False  # the last two columns were stacked from one column for each date
 
     def find(self, wanted: str) -> int:
         matches = [
@@ -44,10 +48,10 @@ class Sheet:
             check_name(f"column in {self.name}", wanted, self.header)
         return matches[0]
 
-    def share(self, column: int, test: object) -> float:
+    def share(self, column: int, test: Callable[[str], object]) -> float:
         """The share of a column's first filled cells that pass the test."""
-        filled = self.cells[column][self.cells[column] != ""].head(_HEAD)
-        return float(filled.map(test).mean()) if len(filled) else 0.0
+        filled = list(islice(filter(None, self.cells[column].to_numpy()), _HEAD))
+        return sum(bool(test(cell)) for cell in filled) / max(len(filled), 1)
 
     def only(self, columns: list[int], kind: str, option: str) -> int:
         if len(columns) == 1:
@@ -173,15 +177,20 @@ def read_sheet(
         cells = _trimmed(_read_workbook(data, path, sheet))
     else:
         cells = _trimmed(_read_text(data, path, encoding, column))
-    if (first := _first_data_row(cells)) is None:
+    dates_row = wide.header_row(cells)
+    if (first := _first_data_row(cells) if dates_row is None else dates_row + 1) is None:
         raise InputError(f"{path} has no rows of data.")
     above = cells.iloc[:first]
     words = above.map(lambda c: c != "" and not looks_like_number(c) and not looks_like_date(c))
     header = [""] * cells.shape[1]
+    if dates_row is not None:
+        words = above.tail(1) != ""
     if words.any(axis=None):
         row = words.sum(axis=1)[::-1].idxmax()  # a title has fewer cells than the header has
         header, cells = above.loc[row].tolist(), cells.loc[cells.index > row]
-        cells = cells[(cells != header).any(axis=1)]  # exports repeat the header on each page
+        cells = cells[
+            (cells.to_numpy() != header).any(axis=1)
+        ]  # exports repeat the header on each page
         named = max(i for i, name in enumerate(header) if name) + 1
         spill = cells.iloc[:, named:].map(looks_like_number).any(axis=1)
         if spill.any() and not spill.all():
