@@ -18,6 +18,8 @@ from perishgym.errors import InputError
 from perishgym.spreadsheets.month_names import in_english
 
 _TIME = re.compile(r"(?i)(t|,?\s+(at\s+)?)\d{1,2}[:h]\d\d.*$")
+# After a year, Danes and Finns write the time as 9.30, and Russians a letter for "year".
+_AFTER_YEAR = re.compile(r"(?<=\d{4})(\s+(klo?\.? )?\d\d?\.\d\d(\.\d\d)?|\s*\u0433\.?)$")
 _WEEKDAY = re.compile(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _THREE_NUMBERS = r"(\d{1,4})\s*[-/.年]\s*(\d{1,2})\s*[-/.月]\s*(\d{1,4})[.日]?"
@@ -49,14 +51,19 @@ def plain_text(cell: str) -> str:
     return f"{float(cell):.15g}" if re.fullmatch(r"-?\d+e-\d+", cell) else cell
 
 
-@lru_cache(maxsize=4096)  # each search for a column asks about the same first cells
-def _day_part(cell: str) -> str:
+def _day_part(cell: str, translate: bool = True) -> str:
+    return _plain_day(_TIME.sub("", cell), translate)
+
+
+@lru_cache(maxsize=4096)  # a day has many timestamps
+def _plain_day(cell: str, translate: bool) -> str:
     """A month or an ISO week stands for its first day."""
     if week := re.fullmatch(r"(?i)((?:19|20)\d\d)-?W(\d\d?)", cell):
         with contextlib.suppress(ValueError):
             return str(date.fromisocalendar(int(week[1]), int(week[2]), 1))
     cell = re.sub(r"^(\d\d?)/((?:19|20)\d\d)$", r"\2-\1", plain_text(cell))
-    cell = _WEEKDAY.sub("", in_english(_TIME.sub("", cell)))
+    cell = _AFTER_YEAR.sub("", cell)
+    cell = _WEEKDAY.sub("", in_english(cell) if translate else cell)
     return re.sub(r"^((?:19|20)\d\d)[-/](0?[1-9]|1[0-2])$", r"\1-\2-1", cell)
 
 
@@ -71,8 +78,8 @@ def has_time(cell: str) -> bool:
     return bool(re.search(r"\d:\d\d", cell))
 
 
-def looks_like_date(cell: str) -> bool:
-    return len(cell) < 60 and bool(_DATE.fullmatch(_day_part(cell)))
+def looks_like_date(cell: str, translate: bool = True) -> bool:
+    return len(cell) < 60 and bool(_DATE.fullmatch(_day_part(cell, translate)))
 
 
 def is_calendar_date(cell: str) -> bool:

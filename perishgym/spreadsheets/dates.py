@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from perishgym.errors import InputError
 from perishgym.spreadsheets import time_zones
+from perishgym.spreadsheets.calendars import PERIODS
 from perishgym.spreadsheets.cells import (
     each_distinct,
     has_time,
@@ -23,11 +25,12 @@ from perishgym.spreadsheets.wide import numbered
 
 _DATE_NAMES = {"date", "day", "datum", "fecha", "data", "timestamp"}
 _DATE_WORD = re.compile(r"date|datum|fecha|time|zeit|created|\b(data|day|tag|jour|dia|dt|ts|at)\b")
+_DOCUMENT = re.compile(r"\b(fa[ckt]tu+r|pedido|commande|ordine|auftrag|lieferschein|doc|reference)")
 _PARTS = {
-    "year": r"year|yr|yyyy|yy|y|jahr|annee|an|ano|anio|anno|jaar|ar|aar|vuosi|rok|ev|yil|год",
+    "year": r"year|yr|yyyy|yy|y|jahr|annee|an|ano|anio|anno|jaar|ar|aar|vuosi|rok|ev|yil|год|年",
     "month": r"month|mon|mo|mnth|mth|mm|m|monat|mois|mes|mese|maand|manad|maned|kuukausi|miesiac|"
-    r"mesic|honap|luna|ay|месяц",
-    "day": r"day|dd|d|dom|date|tag|jour|dia|giorno|dag|paiva|dzien|den|nap|zi|gun|день",
+    r"mesic|honap|luna|ay|месяц|月",
+    "day": r"day|dd|d|dom|date|tag|jour|dia|giorno|dag|paiva|dzien|den|nap|zi|gun|день|日",
     "week": r"week|wk|kw|(kalender)?woche|semaine|semana|settimana|vecka|uge|uke",
 }
 _RANGES = {"year": (0, 2200), "month": (1, 12), "day": (1, 31), "week": (1, 53)}
@@ -86,13 +89,18 @@ def _joined(sheet: Sheet, parts: dict[str, int]) -> pd.Series:
 
 def _is_reference(header: str) -> bool:
     """Whether it names an invoice number or the like."""
-    return kind_of(header) in ("record", "label") and not _DATE_WORD.search(words_of(header))
+    words = words_of(header)
+    named = kind_of(header) in ("record", "label") or _DOCUMENT.search(words)
+    return bool(named and not _DATE_WORD.search(words))
 
 
 def date_columns(sheet: Sheet) -> list[int] | dict[str, int]:
     """The columns that could each hold the dates, or the parts that make them up together."""
     shaped = [i for i in sheet.cells if sheet.share(i, looks_like_date) >= 0.5]
     valid = [i for i in shaped if sheet.share(i, is_calendar_date) >= 0.5]
+    plain = partial(looks_like_date, translate=False)  # a date in words is often a second copy
+    if any(not _is_reference(sheet.header[i]) and sheet.share(i, plain) >= 0.5 for i in valid):
+        valid = [i for i in valid if sheet.share(i, plain) >= 0.5]
     dated = [i for i in valid if not _is_reference(sheet.header[i])]
     timed = [i for i in sheet.cells if _DATE_WORD.search(words_of(sheet.header[i]))]
     if dated:  # "Order" beside "Delivery" may well be a date
@@ -101,7 +109,9 @@ def date_columns(sheet: Sheet) -> list[int] | dict[str, int]:
     named = [i for i in sheet.cells if simplified(sheet.header[i]) in _DATE_NAMES]
     serial = [i for i in named if sheet.share(i, re.compile(r"[2-6]\d{4}(\D.*)?").fullmatch) >= 0.5]
     faulty = [i for i in shaped if not _is_reference(sheet.header[i])]
-    return serial or unix or _parts(sheet) or valid or faulty or named
+    periods = [i for i in sheet.cells if _part(sheet.header[i]) and sheet.share(i, numbered) == 1]
+    counted = periods if len(periods) == 1 and _part(sheet.header[periods[0]]) != "year" else []
+    return serial or unix or _parts(sheet) or valid or faulty or named or counted
 
 
 def _counted(where: str, cells: pd.Series, first_date: str | None, period: str | None) -> pd.Series:
@@ -128,6 +138,9 @@ def _counted(where: str, cells: pd.Series, first_date: str | None, period: str |
 def _with_times(sheet: Sheet, when: int) -> tuple[str, pd.Series]:
     """The dates' header and cells, joined with the time of day if that has its own column."""
     header, cells = sheet.header[when], sheet.cells[when]
+    for i in sheet.cells:  # a column may say "UTC" for all rows
+        if "zone" in words_of(sheet.header[i]) and (sheet.cells[i].head(200) == "UTC").all():
+            header += " (UTC)"
     clock = re.compile(r"\d\d?:\d\d").match
     clocks = [i for i in sheet.cells if sheet.share(i, clock) >= 0.5]
     if len(clocks) != 1 or sheet.share(when, has_time) >= 0.5:
@@ -162,7 +175,9 @@ def read_dates(sheet: Sheet, options: dict[str, Any]) -> tuple[Sheet, list[int],
     sheet, notes = replace(sheet, cells=table, header=header), []
     where = f"{sheet.name}, column {header[when]!r}"
     if options["first_date"] is not None or sheet.share(when, numbered) == 1:
-        dates = _counted(where, cells, options["first_date"], options["period"])
+        named = None if sheet.wide else _part(header[when])
+        period = named if named in PERIODS else options["period"]
+        dates = _counted(where, cells, options["first_date"], period)
     else:
         dates = readable_dates(where, cells, options["date_order"])
     if name is None and _is_reference(header[when]):

@@ -1,4 +1,4 @@
-"""Rows that are no further demand: subtotals, voided sales, and rows that were pasted twice."""
+"""Rows that may be no demand: voided sales, and rows that were pasted twice."""
 
 import re
 from collections.abc import Iterator
@@ -7,25 +7,15 @@ import numpy as np
 import pandas as pd
 
 from perishgym.spreadsheets.cells import looks_like_number, parse_flags
-from perishgym.spreadsheets.roles import key_columns, words_of
+from perishgym.spreadsheets.roles import key_columns, worded_cells, words_of
 from perishgym.spreadsheets.sheets import Sheet
 
-_TOTAL = (
-    r"(sub|sous|sotto)?tota(le?s?|al|ux|lt|li)|sum(ma)?|somm[ae]|soma|suma|gesamt|insgesamt|"
-    r"\w*summe|(gesamt|teil|tages)?ergebnis|tagestotal|(dag|eind)totaal|i alt|razem|celkem|"
-    r"yhteensa|osszesen|toplam|итого|всего|合计|合計|小计|小計"
-)
-_BESIDE_TOTAL = (
-    r"grand|sub|sous|day|daily|s|for|of|the|sales|items|units|general|du|jour|del?|dia|diario|tag|"
-    r"week(ly)?|month(ly)?"
-)
-_BARE_TOTAL = re.compile(rf"(({_BESIDE_TOTAL}) )*({_TOTAL})( ({_BESIDE_TOTAL}))*")
-_ALL = r"all|alle|tous|toutes|tod[oa]s|tutti|overall"
 _VOID = (
     r"void(ed)?|cancel(l?ed|l?ation)?|refund(ed)?|storn(o|iert|ierung|ato)|erstatt(et|ung)|"
     r"annul(ee?|ation|lat[oa])|rembours(ee?|ement)|(anul|cancel|reembols|estorn)ad[oa]|reembolso|"
     r"rimbors(o|at[oa])|geannuleerd|terugbetaald"
 )
+_VOID_WORD = re.compile(rf"(?<!\bno )(?<!\bno[tn] )(?<!partial )(?<!partially )\b({_VOID})\b")
 _VOID_STATUS = re.compile(
     rf"((fully|full|post|sale|item|line|order|payment) )?({_VOID}|return(ed)?|revers(ed|al)|"
     r"deleted|failed|declined|retoure?|ruckgabe|devuelt[oa]|devolucion|reso|credit note|gutschrift)"
@@ -36,66 +26,35 @@ _SHORTEST_BLOCK = 3
 _ROW_NUMBERS = r"(?i)column 1|unnamed: 0|index|row|#"
 
 
-def _labels(column: pd.Series) -> dict[str, str]:
-    """The words of each distinct cell that has any. Timestamps and numbers have none."""
-    worded = re.compile(r"[^\W\d_]{2}").search
-    return {cell: words_of(cell) for cell in column.unique() if len(cell) < 80 and worded(cell)}
-
-
-def _add_up(rows: pd.Series, others: pd.Series, dates: pd.Series, amounts: pd.Series) -> bool:
-    """Whether on most of their days these rows equal the sum of the others."""
-    sums = amounts[rows].groupby(dates[rows]).sum()
-    sums = sums[sums != 0]
-    parts = amounts[others].groupby(dates[others]).sum().reindex(sums.index)
-    return len(sums) >= 3 and bool(np.isclose(sums, parts, rtol=0.01).mean() >= 0.8)
-
-
-def subtotals(
-    table: pd.DataFrame, columns: list[int], dates: pd.Series, amounts: pd.Series | None
-) -> pd.Series:
-    """Which rows add up others. A label alone does not tell, since products have names such as
-    "Total" and "Total Greek yogurt": the amounts must agree."""
-    found = pd.Series(False, table.index)
-    labelled = []
-    for i in columns:
-        labels = _labels(table[i])
-        totals = [cell for cell, words in labels.items() if re.search(rf"\b({_TOTAL})\b", words)]
-        bare = [cell for cell in totals if _BARE_TOTAL.fullmatch(labels[cell])]
-        everything = [cell for cell, words in labels.items() if re.match(rf"({_ALL})\b", words)]
-        found |= table[i].isin(totals) & dates.isna()
-        labelled.append((table[i], bare, totals, everything))
-    for column, bare, *_ in labelled:
-        if not (rows := column.isin(bare) & ~found).any():
-            continue
-        others = ~rows & ~found
-        # Where only the total was kept of a day, it is that day's demand.
-        longer = column.isin([cell for cell in bare if re.search("(?i)week|month|woche", cell)])
-        rows &= dates.isin(dates[others]) | longer
-        parts = others & dates.isin(dates[rows])
-        if amounts is None or not 0 < amounts[rows].sum() < 0.9 * amounts[parts].sum():
-            found |= rows
-    for column, _, totals, everything in labelled if amounts is not None else ():
-        for values in (totals, everything, [""]):
-            rows = column.isin(values) & ~found
-            if rows.any() and _add_up(rows, others := ~rows & ~found, dates, amounts):
-                found |= rows & dates.isin(dates[others])
-    return found
-
-
-def voided(sheet: Sheet, columns: list[int]) -> Iterator[tuple[str, pd.Series]]:
+def voided(sheet: Sheet, columns: list[int], transactions: bool) -> Iterator[tuple[str, pd.Series]]:
     """Each mark of a voided or refunded sale, in words, with the rows that have it."""
     for i in columns:
         header, column = sheet.header[i], sheet.cells[i]
-        if re.search(rf"(?<!not )(?<!non )\b({_VOID})\b", words_of(header)):
+        if _VOID_WORD.search(words_of(header)):
             flags = parse_flags(column.replace(["NULL", "null", "NA", "N/A"], ""))
-            if not any(map(looks_like_number, column[flags.isna()].unique())):  # not amounts
-                marked = flags != 0  # by a yes, a date or a reason
-                if flags.notna().all() or (flags == 0).mean() > 0.5:
-                    yield f"marked in {header!r}", marked
-                    continue
-        for cell, words in _labels(column).items():
-            if _VOID_STATUS.fullmatch(words):
+            others = column[flags.isna()].unique()  # dates, reasons or amounts
+            summed = not transactions and any(map(looks_like_number, others))
+            if not len(others) or ((flags == 0).mean() > 0.5 and not summed):
+                yield f"marked in {header!r}", flags != 0
+                continue
+        is_status = re.search(r"status|state|type?\b|statut|estado|stato", words_of(header))
+        for cell, words in worded_cells(column).items():
+            if _VOID_STATUS.fullmatch(words) or (is_status and _VOID_WORD.search(words)):
                 yield f"marked {cell!r} in {header!r}", column == cell
+
+
+def _whole_block(kinds: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """The places of a pasted block, widened for as long as it agrees with its original."""
+    start, end = block[0], block[-1] + 1
+    for original in np.flatnonzero(kinds[:start] == kinds[start]):
+        if np.array_equal(kinds[original : original + len(block)], kinds[block]):
+            shift = start - original
+            while start > shift > end - start and kinds[start - 1] == kinds[start - 1 - shift]:
+                start -= 1
+            while end < min(len(kinds), start + shift) and kinds[end] == kinds[end - shift]:
+                end += 1
+            break
+    return np.arange(start, end)
 
 
 def _pasted_blocks(kinds: np.ndarray, times: int) -> np.ndarray:
@@ -115,7 +74,7 @@ def _pasted_blocks(kinds: np.ndarray, times: int) -> np.ndarray:
         places = np.flatnonzero(later & (kinds >= start) & (kinds < end))
         # Unless the file was sorted since, the copies stand together, and strays are real sales.
         block = max(np.split(places, np.flatnonzero(np.diff(places) > 1) + 1), key=len)
-        copies[block if 2 * len(block) > len(places) else places] = True
+        copies[_whole_block(kinds, block) if 2 * len(block) > len(places) else places] = True
     return copies
 
 
@@ -128,12 +87,14 @@ def pasted_twice(
     kinds = table.groupby(list(table.columns), sort=False).ngroup()
     if not (repeated := kinds.duplicated()).any():
         return repeated
+    if sheet.wide:  # only a whole row of the file is a copy
+        return repeated.groupby(level=0).transform("all")
     if amounts is not None:
         days, sold = dates[~repeated].dropna(), amounts[~repeated]
         keys = sheet.cells.loc[days.index, key_columns(sheet, days, no_keys)]
         # Sales of one unit each are equal by nature. Daily totals are not.
         varied = sold[sold != 0].value_counts().max() < len(sold) / 2
-        if sheet.wide or (varied and not keys.assign(date=days).duplicated().any()):
+        if varied and not keys.assign(date=days).duplicated().any():
             return repeated
     codes = kinds.to_numpy()
     return pd.Series(_pasted_blocks(codes, 2) | _pasted_blocks(codes, 3), table.index)

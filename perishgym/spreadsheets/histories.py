@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from perishgym.errors import InputError, check_name
+from perishgym.errors import InputError
 from perishgym.models.fields import choice, optional
 from perishgym.models.layout import WEEKDAYS
-from perishgym.spreadsheets import calendars, cells, extra_rows, roles, wide
+from perishgym.spreadsheets import calendars, cells, extra_rows, roles
 from perishgym.spreadsheets.calendars import examples
-from perishgym.spreadsheets.dates import date_columns, read_dates
-from perishgym.spreadsheets.sheets import Sheet, read_sheet, simplified
+from perishgym.spreadsheets.dates import read_dates
+from perishgym.spreadsheets.picking import comparable, long_form, picked_rows
+from perishgym.spreadsheets.sheets import read_sheet
+from perishgym.spreadsheets.subtotals import subtotals
 from perishgym.system.storage import PathLike
 
 _SHORT_HISTORY = 16 * 7
 _MOST_CATEGORIES = 12
-_STACKED = ("date", "demand")
 
 
 @dataclass(frozen=True)
@@ -59,46 +60,6 @@ class History:
         return f"{', '.join(picked)} ({self.column})" if picked else self.column
 
 
-def _comparable(column: pd.Series) -> pd.Series:
-    values = column.unique()
-    forms = (simplified(cells.plain_text(value)).removesuffix(".0") for value in values)
-    return column.map(dict(zip(values, forms, strict=True)))
-
-
-def _picked(sheet: Sheet, where: Mapping[str, Sequence[str]]) -> pd.Index:
-    picked = np.ones(len(sheet.cells), bool)
-    for name, values in where.items():
-        if not values:  # `by` takes each value
-            continue
-        column = _comparable(sheet.cells[sheet.find(name)])
-        wanted = _comparable(pd.Series(list(values), dtype=object))
-        for value in wanted[~wanted.isin(column[picked])]:
-            check_name(f"{name} in {sheet.name}", value, column[picked].unique()[:10_000])
-        picked &= column.isin(wanted).to_numpy()
-    return sheet.cells.index[picked]
-
-
-def _long_form(sheet: Sheet, options: dict[str, Any]) -> Sheet:
-    """A wide table's chosen rows, with one row for each date. Any other table stays as it is."""
-    dates = wide.dated_columns(sheet.header)
-    if not dates and (dates := wide.numbered_columns(sheet.header)) and date_columns(sheet):
-        return sheet
-    if not dates or options["date_column"] is not None:
-        return sheet
-    if options["count_rows"]:
-        raise InputError(f"{sheet.name} has one column for each date. Leave out --count-rows.")
-    names = [name for i, name in enumerate(sheet.header) if i not in dates]
-    header = [f"{name} (other)" if simplified(name) in _STACKED else name for name in names]
-    filled = (sheet.cells.to_numpy() != "").any(axis=0)
-    dates = {i: date for i, date in dates.items() if filled[i]}
-    if not dates:
-        raise InputError(f"{sheet.name} has no rows of data.")
-    table = wide.stacked(sheet.name, sheet.cells.loc[_picked(sheet, options["where"])], dates)
-    if options["missing"] == "zero":  # a pivot table leaves its cell empty for a missing row
-        table[len(names) + 1] = table[len(names) + 1].replace("", "0")
-    return Sheet(sheet.name, table, [*header, *_STACKED], sheet.notes, wide=True)
-
-
 class _Source:
     """A file whose columns have been found. `options` are those of `read_history`."""
 
@@ -113,7 +74,7 @@ class _Source:
         sheet = read_sheet(
             path, sheet=options["sheet"], encoding=options["encoding"], column=column
         )
-        sheet, self.dating, self.dates = read_dates(_long_form(sheet, options), options)
+        sheet, self.dating, self.dates = read_dates(long_form(sheet, options), options)
         self.sheet, self.when = sheet, self.dating[0]
         self.known = [sheet.find(name) for name in options["known"]]
         self.sold_out = [sheet.find(name) for name in [options["sold_out"]] if name]
@@ -147,7 +108,8 @@ class _Source:
             values = cells.readable_amounts(sheet.cells[self.amounts], self.decimal)
         asked_for = [sheet.find(name) for name, wanted in self.options["where"].items() if wanted]
         labels = [i for i in sheet.cells if i != self.amounts and i not in asked_for]
-        if (totals := extra_rows.subtotals(sheet.cells, labels, self.dates, values)).any():
+        totals = subtotals(sheet.cells[labels], self.dates, values, not self.options["where"])
+        if totals.any():
             rows = sheet.cells.index[totals]
             note = f"Subtotals ({len(rows):,} rows: {examples(rows)}) were not added again."
             sheet = replace(sheet, cells=sheet.cells[~totals], notes=[*sheet.notes, note])
@@ -157,7 +119,8 @@ class _Source:
         self.doubtful = [
             ("duplicates", "that repeat others, as if pasted twice", rows[self.copies])
         ]
-        for mark, marked in extra_rows.voided(sheet, [i for i in labels if i not in self.dating]):
+        labels = [i for i in labels if i not in self._no_keys]
+        for mark, marked in extra_rows.voided(sheet, labels, self.lists_transactions):
             self.doubtful.append(("voided", mark, rows[marked]))
 
     def _where(self, column: int) -> str:
@@ -183,8 +146,8 @@ class _Source:
         if self.sheet.wide:
             return False
         dates = self.dates[~self.copies].dropna()
-        times = self.sheet.cells[self.when].head(200).str.extract(r"(\d+:\d\d)")[0].nunique()
-        several = self.amounts is None or times > 2 or dates.duplicated().mean() >= 0.1
+        timed = roles.lists_times(self.sheet.cells[self.when])
+        several = self.amounts is None or timed or dates.duplicated().mean() >= 0.1
         return several and not self._keys(dates)
 
     def _counted(self, rows: pd.Index, notes: list[str]) -> pd.Index:
@@ -269,7 +232,7 @@ class _Source:
         if all(map(cells.looks_like_number, texts[flags.isna()].unique()[:200])):
             numbers = cells.parse_amounts(self._where(column), texts, self.options["decimal"], True)
             return numbers.to_frame(name)
-        words = _comparable(texts).where(flags != 0)
+        words = comparable(texts).where(flags != 0)
         if words.nunique() > _MOST_CATEGORIES:  # such as the names of holidays
             return words.notna().astype(float).to_frame(name)
         return pd.get_dummies(words, prefix=name, prefix_sep="=", dtype=float)
@@ -407,7 +370,7 @@ def read_history(
     """
     source = _Source(path, _options(locals()))
     where = source.options["where"]
-    return source.history(_picked(source.sheet, where), where)
+    return source.history(picked_rows(source.sheet, where), where)
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
@@ -423,10 +386,10 @@ def read_histories(path: PathLike, by: Sequence[str], **options: Any) -> dict[st
     options = _options(bound.arguments)
     source = _Source(path, options | {"where": {name: [] for name in by} | options["where"]})
     table = source.sheet.cells.loc[
-        _picked(source.sheet, options["where"]), [source.sheet.find(name) for name in by]
+        picked_rows(source.sheet, options["where"]), [source.sheet.find(name) for name in by]
     ]
     histories: dict[str, History | str] = {}
-    for _, rows in table.groupby([_comparable(column) for _, column in table.items()], sort=False):
+    for _, rows in table.groupby([comparable(column) for _, column in table.items()], sort=False):
         values = [cells.plain_text(value) for value in rows.iloc[0]]
         where = options["where"] | {name: [value] for name, value in zip(by, values, strict=True)}
         name = ", ".join(value or "(empty)" for value in values)

@@ -57,11 +57,11 @@ def in_english(cell: str) -> str:
         return cell
     tokens = [token for token in _tokens(cell) if not _FILLERS.fullmatch(token)]
     words = [i for i, token in enumerate(tokens) if token.isalpha()]
-    if not 1 <= len(words) <= 2:
+    if not 1 <= len(words) <= 2 or (len(tokens) - len(words) < 2 and not re.search(_YEAR, cell)):
         return cell
     months, weekdays = _names()
     if len(tokens) - len(words) == 3:
-        numbers = re.search(r"\d+([-/.]) ?\d+\1 ?\d+", cell)
+        numbers = re.search(rf"(?<!\S)(\d\d?([-/.]) ?\d\d?\2 ?\d+|{_YEAR}-\d\d-\d\d)\b", cell)
         return numbers[0] if numbers and all(tokens[i] in weekdays for i in words) else cell
     if len(words) == 2:  # by its place, since "mar" is both Tuesday and March
         weekday = 0 if words[0] == 0 else words[1]

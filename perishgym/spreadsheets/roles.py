@@ -20,7 +20,8 @@ _NAMES = {
     r"portions|used|issued|transfused|number of|no of",
     "record": r"receipt\w*|invoice\w*|transaction|trans|txn|ticket\w*|bill|order|bon\w*nr|bon|"
     r"beleg\w*|rechnung\w*|(?<!product )line|row|index",
-    "clock": r"year|month|week|weekday|day|hour|hr|minute|time|shift|jahr|monat|woche|stunde",
+    "clock": r"year|month|week|weekday|day|hour|hr|minute|time|shift|jahr|monat|woche|stunde|"
+    r"uhrzeit|heure|hora|uur",
     "product": r"product\w*|produ[ck]t\w*|produit|item|articles?|artikel\w*|sku|plu|ean|upc|"
     r"barcode|stock ?code|store|shop|branch|outlet|site|filiale|location|dept|department|group|"
     r"\w*gruppe",
@@ -34,6 +35,12 @@ def words_of(text: str) -> str:
     """In lower case, without accents, digits and punctuation: "año mes" and "AnoMes" agree."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
     return " ".join(re.findall(r"[^\W\d]+|[$€£¥#%]", unaccented(simplified(spaced))))
+
+
+def worded_cells(column: pd.Series) -> dict[str, str]:
+    """The words of each distinct cell that has any. Timestamps and numbers have none."""
+    worded = re.compile(r"[^\W\d_]{2}").search
+    return {cell: words_of(cell) for cell in column.unique() if len(cell) < 80 and worded(cell)}
 
 
 def kind_of(header: str) -> str | None:
@@ -105,10 +112,18 @@ def demand_column(sheet: Sheet, when: int, dates: pd.Series, decimal: str | None
     )
 
 
+def lists_times(column: pd.Series) -> bool:
+    times = (re.search(r"\d+:\d\d", cell) for cell in column.head(200))
+    return len({time[0] for time in times if time}) > 2
+
+
 def _kept_apart(codes: pd.Series, groups: list[pd.Series]) -> bool:
     """Whether whole numbers differ within each group of rows too reliably for chance, as the codes
     of products do and measurements do not."""
     if not all(re.fullmatch(r"\d+([.,]0+)?", code) for code in codes.unique()):
+        return False
+    numbers = sorted(float(code.replace(",", ".")) for code in codes.unique())
+    if len(numbers) >= 6 and numbers[0] >= 5 and numbers[-1] <= 24:  # opening hours
         return False
     by_group = codes.groupby(groups)
     sizes = by_group.size()
@@ -126,18 +141,21 @@ def key_columns(sheet: Sheet, dates: pd.Series, but: list[int]) -> list[int]:
     if not (repeated := dates.duplicated().mean()) > 0:
         return []
     cells, found, doubtful = sheet.cells.loc[dates.index], [], set()
+    timed = any(lists_times(column) for _, column in cells.items())
     for i in cells.columns.difference(but):
         kind, count = kind_of(sheet.header[i]), cells[i].nunique()
         measured = kind is None and sheet.share(i, _is_word) < 0.5
         filled = len(cells) / (count * dates.nunique())
+        # A seasonal group leaves gaps, but so does a measurement.
+        if (measured and filled <= 0.9) or repeated < 0.1 or kind in ("money", "quantity"):
+            doubtful.add(i)
         if (
-            kind in (None, "product", "label")
+            kind in (None, "product", "label", "money", "quantity")
+            and not (timed and i in doubtful)
             and 1 < count <= len(cells) / 2
             and (cells[i] != "").mean() > 0.95
             and sheet.share(i, has_time) < 0.5
         ):
-            if (measured and filled <= 0.9) or repeated < 0.1:
-                doubtful.add(i)  # a seasonal group leaves gaps, but so does a measurement
             found.append((i in doubtful, kind != "product", measured, count, i))
     ranked = [i for *_, i in sorted(found)][:6]
     choices = [keys for size in (1, 2, 3) for keys in combinations(ranked, size)]

@@ -20,6 +20,7 @@ from perishgym.system.text import MOST_BYTES, decode, read_bytes
 
 _HEAD = 200  # rows looked at to find the layout
 _TOTAL = r"(?i)(grand |sub)?(totals?|sum|summe|gesamt|totaal|totale)\b.*"
+_MOST_NAMES = 30  # in a message
 _MOST_CELLS = 50_000_000
 
 
@@ -56,7 +57,8 @@ class Sheet:
     def only(self, columns: list[int], kind: str, option: str) -> int:
         if len(columns) == 1:
             return columns[0]
-        names = ", ".join(repr(self.header[i]) for i in columns or range(len(self.header)))
+        listed = [repr(self.header[i]) for i in columns or range(len(self.header))]
+        names = ", ".join(listed[:_MOST_NAMES]) + ", …" * (len(listed) > _MOST_NAMES)
         found = f"several {kind} columns" if columns else f"no {kind} column among"
         raise InputError(f"{self.name} has {found}: {names}. Choose one with {option}.")
 
@@ -202,16 +204,17 @@ def read_sheet(
     if len(cells) > 1 and not cells.iloc[0, 0] and _is_footer(cells.iloc[0].tolist()):
         notes.append(f"Row {cells.index[0]} holds no data, and was left out as part of the header.")
         cells = cells.iloc[1:]
-    while len(cells) > 1 and _is_footer(cells.iloc[-1].tolist()):
+    while len(cells) > 1 and _is_footer(cells.iloc[-1].tolist(), dates_row is None):
         notes.append(f"Row {cells.index[-1]} is a total or a footnote, and was left out.")
         cells = cells.iloc[:-1]
     names = [name or f"column {i + 1}" for i, name in enumerate(header)]
     return Sheet(str(path), cells, names, notes)
 
 
-def _is_footer(row: list[str]) -> bool:
+def _is_footer(row: list[str], or_total: bool = True) -> bool:
+    """The rows of a wide table have no date, so there "Total yogurt" may be a product."""
     filled = [cell for cell in row if cell]
     if any(map(looks_like_date, filled)):
         return False
     is_note = len(row) > 1 and not any(map(looks_like_number, filled))
-    return is_note or bool(re.fullmatch(_TOTAL, filled[0]))
+    return is_note or (or_total and bool(re.fullmatch(_TOTAL, filled[0])))

@@ -1,12 +1,14 @@
 """Wide tables, which have one row for each series and one column for each date."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from perishgym.errors import InputError
 from perishgym.spreadsheets.cells import is_calendar_date, looks_like_number
+from perishgym.spreadsheets.month_names import month_number
 
 _NUMBERED = re.compile(
     r"(?i)(?:(?P<day>d|day|tag|jour|d[ií]a)|(?P<week>w|wk|week|kw)|(?P<month>m|month)|t|f|v|period)?"
@@ -27,7 +29,10 @@ def numbered(label: str) -> tuple[str | None, int] | None:
 
 def dated_columns(header: list[str]) -> dict[int, str]:
     """The date in each header that has one, even after a word, as in R's "X2025.01.06"."""
-    dates: dict[int, str] = {}
+    months = {i: re.fullmatch(r"([^\W\d]+)\.?[- ](\d\d)", name) for i, name in enumerate(header)}
+    dates = {i: f"{m[1]} 20{m[2]}" for i, m in months.items() if m and month_number(m[1])}
+    if any(a[:-5] == b[:-5] for a, b in pairwise(dates.values())):  # "Jan 24" is then a day
+        dates = {}
     for i, name in enumerate(header):
         for date in (name, re.sub(r"^[^\W\d]+[ :]*", "", name)):
             if is_calendar_date(date):

@@ -66,6 +66,7 @@ DATED = {
     "invoices": {"Ref": [f"{391 + i}-15-1253" for i in range(40)], "when": DAYS},
     "dated invoices": {"InvoiceNo": [20240101 + i % 9 for i in range(40)], "InvoiceDate": DAYS},
     "invoices and parts": {"Beleg": [f"2024-01-{i % 9 + 1:04}" for i in range(40)]} | PARTS,
+    "also in words": {"date": DAYS, "jour": [format_date(day, "full", "fr") for day in DAYS]},
     "midnight in UTC": {"date": DAYS.strftime("%Y-%m-%dT00:00:00.000Z")},
 }
 
@@ -134,19 +135,27 @@ def test_wide_tables(read, labels, options):
     assert gives(read(wide(labels), **each["bread"].options | options), BREAD)
 
 
+def test_a_wide_table_of_months(read):
+    months = pd.date_range("2020", periods=40, freq="MS")
+    history = read(wide(months.strftime("%b-%y")), where={"id": 7}, period="month")
+    assert history.demand.to_dict() == dict(zip(months, MILK, strict=True))
+
+
 def test_a_wide_table_names_what_it_needs(read):
     frame = wide(DAYS.date).astype(object)
     with pytest.raises(InputError, match="--where 'product=milk'"):
         read(frame)
     with pytest.raises(InputError, match="day 1, as in --first-date"):
         read(wide([f"d_{n}" for n in range(1, 41)]))
-    frame.iloc[:, 3] = ["", "lots"]
-    assert read(frame, where={"id": 7}, missing="zero").demand.tolist()[:3] == [3, 0, 6]
+    frame.iloc[:, 3], frame.iloc[:, 4] = ["", "lots"], ""
+    assert read(frame, where={"id": 7}, missing="zero").demand.tolist()[:3] == [3, 0, 0]
     with pytest.raises(InputError, match="row 3 under 2024-12-21, has 'lots'"):
         read(frame, where={"id": 8})
 
 
-@pytest.mark.parametrize("label", ["Total", "Tagessumme", "Shop A total", "All products", ""])
+@pytest.mark.parametrize(
+    "label", ["Total", "Tagessumme", "Shop A total", "All products", "", "Z report"]
+)
 def test_subtotals_are_not_added_again(read, label):
     history = read(LONG, DAILY.assign(units=BOTH, product=label), add_up=True)
     assert gives(history, BOTH)
@@ -161,6 +170,15 @@ def test_subtotals_without_a_date_or_asked_for(read):
     assert list(read(LONG, totals, reader=read_histories, by=["product"])) == ["milk", "bread"]
 
 
+@pytest.mark.parametrize("label", ["Total", ""])
+def test_two_levels_of_subtotals(read, label):
+    shops = [
+        pd.concat([LONG, DAILY.assign(units=BOTH, product=label)]).assign(shop=s) for s in "AB"
+    ]
+    twice = np.multiply(BOTH, 2)
+    assert gives(read(*shops, DAILY.assign(units=twice, shop=label), add_up=True), twice)
+
+
 @pytest.mark.parametrize("name", ["Total", "Total Greek yogurt", "All butter croissant"])
 def test_a_product_may_be_called_total(read, name):
     assert gives(read(LONG.replace({"milk": name}), add_up=True), BOTH)
@@ -168,7 +186,13 @@ def test_a_product_may_be_called_total(read, name):
 
 @pytest.mark.parametrize(
     ("column", "sale", "void"),
-    [("status", "Paid", "Refunded"), ("Art", "Verkauf", "Storno"), ("is_void", 0, 1)],
+    [
+        ("status", "Paid", "Refunded"),
+        ("Art", "Verkauf", "Storno"),
+        ("is_void", 0, 1),
+        ("Type", "SALE", "VOID_ERROR"),
+        ("Cancelled at", "", "by phone"),
+    ],
 )
 def test_voided_rows_are_named(read, column, sale, void):
     frames = DAILY.assign(**{column: sale}), DAILY[:2].assign(units=50, **{column: void})
@@ -198,6 +222,11 @@ def test_rows_pasted_twice_are_named(read, frame, pasted, options):
     assert says(read(twice, **options), "--duplicates drop")
     for form in (twice, twice.sort_values(twice.columns[0], kind="stable")):
         assert read(form, duplicates="drop", **options).demand.equals(read(frame, **options).demand)
+
+
+def test_a_pasted_block_is_found_to_the_row_among_equal_sales(read):
+    frame = till(5, ["date", "item", "qty"])
+    assert read(frame, frame[520:], duplicates="drop").demand.equals(read(frame).demand)
 
 
 @pytest.mark.parametrize("columns", ["time item qty", "date item qty", "date qty"])

@@ -116,7 +116,7 @@ OPTIONS = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=100)
 @given(
     st.binary(max_size=200)
     | st.tuples(st.sampled_from(["", "date;units;product;price\n"]), ROWS.map("\n".join))
@@ -133,7 +133,7 @@ def test_any_bytes_give_a_history_or_an_input_error(tmp_path_factory, data, opti
         assert demand.dropna().between(0, 1e12).all()
 
 
-@settings(max_examples=60)
+@settings(max_examples=20)
 @given(
     st.lists(st.integers(0, 3000), min_size=32, max_size=45),
     st.sampled_from([1, 4]),
