@@ -13,7 +13,7 @@ from statistics import fmean, median
 
 from sections import ROOT, write_section
 
-from perishgym.agents.catalogue import AGENTS
+from perishgym.agents.registry import AGENTS
 from perishgym.display.tables import Table, percent_text
 from perishgym.evaluation.reference.stored import (
     RESULTS,

@@ -14,13 +14,15 @@ RETURNED = {
     "policy": ["Policy"],
     "evaluation": ["Simulation"],
     "leaderboard.submissions": ["SuiteResult"],
-    "agents.relaxation": ["Bound"],
+    "solvers.mdp": ["Mdp"],
+    "agents.model_based.relaxation": ["Bound"],
     "spreadsheets.histories": ["History"],
     "planning.fitting.api": ["Fit"],
     "planning.plans": ["Plan"],
     "planning.advice": ["Advice"],
 }
 KIT = {
+    "models": ["Product"],
     "models.fields": [
         *("cost", "setting", "source", "whole", "real", "choice", "flag", "listed", "optional"),
     ],

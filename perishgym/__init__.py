@@ -19,9 +19,12 @@ if TYPE_CHECKING:
     from perishgym.envs.gymnax_env import make
     from perishgym.envs.parallel import parallel_env
     from perishgym.evaluation import Report, evaluate, simulate
-    from perishgym.evaluation.players import Stateful, Stochastic
+    from perishgym.evaluation.adapters.policies import Stateful, Stochastic
+    from perishgym.evaluation.exact.regret import regret
+    from perishgym.evaluation.model_check import check_model
     from perishgym.leaderboard.benchmarking import benchmark
     from perishgym.solvers import Solution, solve
+    from perishgym.solvers.mdp import to_mdp
 
 __all__ = [
     "BudgetError",
@@ -34,13 +37,16 @@ __all__ = [
     "Stateful",
     "Stochastic",
     "benchmark",
+    "check_model",
     "evaluate",
     "load",
     "make",
     "parallel_env",
     "register",
+    "regret",
     "simulate",
     "solve",
+    "to_mdp",
     "train",
 ]
 
@@ -51,14 +57,17 @@ __getattr__ = lazy_names(
     "wrappers",
     Report="evaluation",
     Solution="solvers",
-    Stateful="evaluation.players",
-    Stochastic="evaluation.players",
+    Stateful="evaluation.adapters.policies",
+    Stochastic="evaluation.adapters.policies",
     benchmark="leaderboard.benchmarking",
+    check_model="evaluation.model_check",
     evaluate="evaluation",
     load="agents",
     make="envs.gymnax_env",
     parallel_env="envs.parallel",
+    regret="evaluation.exact.regret",
     simulate="evaluation",
     solve="solvers",
+    to_mdp="solvers.mdp",
     train="agents",
 )

@@ -1,61 +1,101 @@
 """The policies that perishgym makes: a pure rule, its arrays, and the model it was made for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perishgym.envs.interface import to_orders, to_state
+from perishgym.envs.interface import to_space, to_state
 from perishgym.errors import InputError
 from perishgym.models import ages
-from perishgym.models.arrays import Array, State, as_index
+from perishgym.models.arrays import Action, Array, State, as_index
 from perishgym.models.base import Model
+from perishgym.models.decisions import cut
 from perishgym.models.tracing import traceable
 from perishgym.system.storage import PathLike, write_archive
 
 Weights = dict[str, Array]
-Rule = Callable[..., Array]
+Rule = Callable[..., Any]
 """From the model, the weights and a state to an action. A recurrent rule also takes its memory,
 and returns the action and the new memory."""
 
-MEMORY = "first_memory"  # the key of it in a recurrent rule's weights
+POLICY_VERSION = 2
 
-RULES: dict[str, Rule] = {}
+R = TypeVar("R", bound=Rule)
 
-
-def rule(function: Rule) -> Rule:
-    """Let saved policies refer to a rule. Its name is thereby part of the file format."""
-    RULES[function.__name__] = function
-    return function
+_RULES: dict[str, Rule] = {}
 
 
-@rule
-def table(model: Model, weights: Weights, state: State) -> Array:
+def rule(name: str) -> Callable[[R], R]:
+    """Let saved policies refer to a rule by `name`, which is thereby part of the file format.
+
+    A rule is a function; or a frozen dataclass of settings, whose instances are called like one.
+    """
+
+    def register(made: R) -> R:
+        _RULES[name] = made
+        return made
+
+    return register
+
+
+def named_rule(name: str, settings: dict[str, Any]) -> Rule:
+    found = _RULES[name]
+    return found(**settings) if isinstance(found, type) else found
+
+
+def _described(rule: Any) -> dict[str, Any]:
+    """What `named_rule` takes."""
+    for name, known in _RULES.items():
+        if known is rule or known is type(rule):
+            return {"rule": name, "rule_settings": {} if known is rule else asdict(rule)}
+    raise InputError("Only the policies of the bundled agents can be saved.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecurrentRule:
+    memory_size: int
+
+
+@rule("table")
+def table(model: Model, weights: Weights, state: State) -> Action:
     rank = model.listing().rank(jnp, tuple(as_index(jnp, x) for x in model.inventory(state)))
-    return weights["actions"][model.period(jnp, state), rank].astype("int32")
+    return model.split_action(weights["actions"][model.period(jnp, state), rank].astype("int32"))
 
 
-@partial(jax.jit, static_argnums=0)
-def _act(rule: Rule, model: Model, weights: Weights, observation: Array, *memory: Array) -> Any:
-    """The orders, and then any new memory."""
+def whole_batch(action: Action, batch: tuple[int, ...]) -> Action:
+    """A rule's answer, with every entry as int32 of this shape."""
+    return tuple(jnp.broadcast_to(jnp.asarray(choice).astype("int32"), batch) for choice in action)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _act(
+    rule: Rule, hides_ages: bool, model: Model, weights: Weights, observation: Array, *memory: Array
+) -> Any:
+    """The actions, and then any new memory."""
     state = to_state(jnp, model, observation)
-    state = ages.as_fresh(model, state) if ages.HIDDEN in weights else state
+    state = ages.as_fresh(model, state) if hides_ages else state
     answer = rule(model, weights, state, *memory)
     action, *later = answer if memory else (answer,)
-    action = jnp.minimum(action, model.room(jnp, state)).astype("int32")
-    return to_orders(jnp, model, jnp.broadcast_to(action, observation.shape[:-1])), *later
+    action = whole_batch(cut(jnp, model, state, action), observation.shape[:-1])
+    return to_space(jnp, action), *later
 
 
 @dataclass(eq=False)
 class Policy:
-    """Call it on unwrapped observations, one or a batch, in NumPy or JAX.
+    """What `train` returns. Call it on unwrapped observations, in NumPy or JAX: `[batch, entry]`
+    gives `[batch]` actions, or `[batch, decision]`, and a single observation gives one action.
 
-    `parameters` says what was tuned or how it was trained. `notes` holds whatever else is saved
-    with it, such as a learning curve.
+    Attributes:
+        agent: the name of the agent that made it.
+        model: the model that it was made for.
+        parameters: what was tuned, or the settings that it was trained with.
+        notes: whatever else is saved with it, such as a learning curve.
+        hides_ages: whether it takes the observations of `wrappers.HideAges`.
     """
 
     agent: str
@@ -64,6 +104,7 @@ class Policy:
     weights: Weights = field(repr=False)
     parameters: dict[str, Any] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict, repr=False)
+    hides_ages: bool = field(default=False, repr=False)
 
     @cached_property
     def operands(self) -> tuple[Model, Weights]:
@@ -73,11 +114,6 @@ class Policy:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "operands"}
-
-    @property
-    def hides_ages(self) -> bool:
-        """Whether it takes the observations of `wrappers.HideAges`."""
-        return ages.HIDDEN in self.weights
 
     def _checked(self, observation: Any) -> Array:
         if not isinstance(observation, jax.Array):
@@ -93,30 +129,36 @@ class Policy:
         return observation
 
     def __call__(self, observation: Any) -> Any:
-        (orders,) = _act(self.rule, *self.operands, self._checked(observation))
+        (orders,) = _act(self.rule, self.hides_ages, *self.operands, self._checked(observation))
         return orders if isinstance(observation, jax.Array) else np.array(orders, "int64")[()]
 
     def save(self, path: PathLike) -> None:
-        """Write one `.npz`, which `perishgym.load` reads."""
+        """Write to `path` one `.npz`, which `perishgym.load` reads."""
         header = {
             "env": self.model.name,
             "parameters": self.model.parameters,
             "agent": self.agent,
-            "rule": self.rule.__name__,
+            **_described(self.rule),
+            "hides_ages": self.hides_ages,
             "agent_parameters": self.parameters,
             "notes": self.notes,
         }
-        write_archive(path, header, self.weights)
+        write_archive(path, header, self.weights, POLICY_VERSION)
 
 
 class RecurrentPolicy(Policy):
     """A policy with a memory. `step` and `initial` are the two parts of a `Stateful`."""
 
     def initial(self, count: int) -> Array:
-        return np.tile(self.weights[MEMORY], (count, 1))
+        """The first memory of `count` runs, as `[count, entry]`."""
+        assert isinstance(self.rule, RecurrentRule)
+        return np.zeros((count, self.rule.memory_size), "float32")
 
     def step(self, memory: Array, observations: Any, key: Array = None) -> tuple[Array, Array]:
-        orders, memory = _act(self.rule, *self.operands, self._checked(observations), memory)
+        """The next memory and the actions, for `[count, entry]` observations. It needs no key."""
+        orders, memory = _act(
+            self.rule, self.hides_ages, *self.operands, self._checked(observations), memory
+        )
         return memory, orders if isinstance(observations, jax.Array) else np.array(orders, "int64")
 
     def __call__(self, observation: Any) -> Any:

@@ -17,8 +17,7 @@ import numpy as np
 import pytest
 from helpers import ROOT, large
 
-from perishgym.agents.catalogue import AGENTS
-from perishgym.agents.training import _LEARNERS
+from perishgym.agents.registry import AGENTS
 from perishgym.leaderboard import SUITES
 from perishgym.models.registry import build
 
@@ -158,9 +157,8 @@ OPTION_TABLES = {
 def test_a_learners_page_has_every_option_and_default(name):
     sections = headings(REFERENCE / "agents" / f"{name}.md")
     assert {"The idea", "Options", "Results", "Source"} <= set(sections)
-    settings = importlib.import_module(f"perishgym.agents.{_LEARNERS[name]}").Settings
     stated = stated_defaults(*OPTION_TABLES.get(name, [f"agents/{name}"]))
-    assert_states_the_defaults(stated, settings)
+    assert_states_the_defaults(stated, AGENTS[name].settings)
 
 
 def test_every_heuristic_is_described():
@@ -173,3 +171,11 @@ def test_every_heuristic_is_described():
 def test_every_public_name_has_a_docstring(suffix):
     module = importlib.import_module(f"perishgym{suffix}")
     assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+
+
+def test_tab_completion_shows_the_api_and_a_fresh_worker_finds_our_ids(tmp_path):
+    code = (
+        "import gymnasium; gymnasium.make('perishgym:perishgym/LeadTime-v0'); import perishgym; "
+        "print(set(perishgym.__all__) - set(dir(perishgym)))"
+    )
+    assert run([sys.executable, "-c", code], tmp_path) == "set()\n"

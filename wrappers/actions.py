@@ -5,19 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from perishgym.envs.interface import Interface, all_choices, box, discrete, sizes_of
+from perishgym.envs.interface import Interface, all_choices, box, discrete, sizes_of, split_mask
 from perishgym.errors import InputError
 from perishgym.models import fields
 from perishgym.models.arrays import Array, Namespace, State, as_index, stack
 from perishgym.models.base import Model
-from perishgym.wrappers.adapters import wrap
+from perishgym.models.decisions import orders_each_product
+from perishgym.wrappers.base import Wrapper
 from perishgym.wrappers.transform import Transform
+
+
+def _batches(xp: Namespace, model: Model, units: Array, most: Array) -> Array:
+    return as_index(xp, xp.clip(xp.ceil(units / model.batch_size), 0, most))
 
 
 class _OrderUpTo(Transform):
     def __init__(self, model: Model, inner: Interface, max_level: int | None):
         if inner.action_space != discrete(model.action_sizes):
             raise InputError("OrderUpToAction must come before other action wrappers.")
+        if not orders_each_product(model):
+            raise InputError(
+                f"OrderUpToAction needs one order for each product, and {model.name} has other "
+                "decisions."
+            )
         fullest = [p.position for p in model.products(tuple(model.usual_range[1].tolist()))]
         levels = [
             min(position + (size - 1) * model.batch_size, model.max_position or np.inf)
@@ -31,8 +41,18 @@ class _OrderUpTo(Transform):
     def action(self, xp: Namespace, model: Model, state: State, action: Array) -> Array:
         positions = [product.position for product in model.products(state)]
         position = positions[0] if len(positions) == 1 else stack(xp, positions, action.shape[:-1])
-        batches = xp.ceil((action - position) / model.batch_size)
-        return as_index(xp, xp.clip(batches, 0, sizes_of(self.inner.action_space) - 1))
+        return _batches(xp, model, action - position, sizes_of(self.inner.action_space) - 1)
+
+    def mask(self, xp: Namespace, model: Model, state: State, mask: Array) -> Array:
+        parts, levels = split_mask(mask, model.action_sizes), sizes_of(self.outer.action_space)
+        masks = []
+        for product, part, count in zip(
+            model.products(state), parts, np.ravel(levels), strict=True
+        ):
+            position = xp.broadcast_to(product.position, part.shape[:-1])[..., None]
+            orders = _batches(xp, model, np.arange(count) - position, part.shape[-1] - 1)
+            masks.append(xp.take_along_axis(part, orders, -1))
+        return xp.concatenate(masks, -1)
 
 
 class _Continuous(Transform):
@@ -54,19 +74,47 @@ class _Flat(Transform):
     def action(self, xp: Namespace, model: Model, state: State, action: Array) -> Array:
         return xp.asarray(self._choices)[action]
 
-
-def OrderUpToAction(env: Any, *, max_level: int | None = None) -> Any:
-    """The action is the inventory position to reach, in units. The order is rounded up to whole
-    batches, and cut to the action space."""
-    return wrap(env, "OrderUpToAction", _OrderUpTo, max_level=max_level)
-
-
-def ContinuousAction(env: Any) -> Any:
-    """The action is a `Box` from −1 (the smallest choice) to 1 (the largest) for each product."""
-    return wrap(env, "ContinuousAction", _Continuous)
+    def mask(self, xp: Namespace, model: Model, state: State, mask: Array) -> Array:
+        parts = split_mask(mask, sizes_of(self.inner.action_space))
+        choices = self._choices.reshape(len(self._choices), -1).T
+        allowed = [part[..., own] for part, own in zip(parts, choices, strict=True)]
+        return xp.stack(allowed).min(0)
 
 
-def FlattenAction(env: Any) -> Any:
-    """The action is one `Discrete`, as DQN needs. With two products, action `a` orders
-    `divmod(a, number of choices for B)`."""
-    return wrap(env, "FlattenAction", _Flat)
+class OrderUpToAction(Wrapper):
+    """The action is the inventory position to reach, in units.
+
+    The order is rounded up to whole batches, and cut to the action space.
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+        max_level: the highest position to choose. The default is the highest that can be reached.
+    """
+
+    def __init__(self, env: Any, *, max_level: int | None = None):
+        self._wrap(env, _OrderUpTo, max_level=max_level)
+
+
+class ContinuousAction(Wrapper):
+    """The action is a `Box` of shape `[decision]`, from −1 (the least choice) to 1 (the largest).
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+    """
+
+    def __init__(self, env: Any):
+        self._wrap(env, _Continuous)
+
+
+class FlattenAction(Wrapper):
+    """The action is one `Discrete`, as other libraries' DQN needs.
+
+    It is the row-major index of the decisions. With two of them, action `a` stands for
+    `divmod(a, number of choices of the second)`.
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+    """
+
+    def __init__(self, env: Any):
+        self._wrap(env, _Flat)

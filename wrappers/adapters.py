@@ -1,4 +1,4 @@
-"""Applies a `Transform` to whichever kind of environment it is given."""
+"""Applies a `Transform` to a Gymnasium environment, single or batched."""
 
 import copy
 from typing import Any
@@ -6,12 +6,11 @@ from typing import Any
 import gymnasium
 import numpy as np
 from gymnasium.envs.registration import EnvSpec, WrapperSpec
-from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector import VectorWrapper
 from gymnasium.vector.utils import batch_space
 
-from perishgym.envs.interface import Interface, check_actions
-from perishgym.envs.unwrapping import Unwrapped, find_attribute, unwrap
-from perishgym.errors import InputError
+from perishgym.envs.interface import check_actions
+from perishgym.envs.unwrapping import find_attribute
 from perishgym.models.arrays import Array, Info, State
 from perishgym.wrappers.references import to_reference
 from perishgym.wrappers.transform import Transform, checked_mask
@@ -44,24 +43,26 @@ class _Adapter:
         return {name: value for name, value in info.items() if not name.endswith("action_mask")}
 
     def action_masks(self) -> Array:
-        """True for each action of this wrapper's space whose order no limit cuts."""
+        """True for each choice in this wrapper's space that no limit cuts."""
         return checked_mask(self._mask(find_attribute(self.env, "action_masks")()))
 
 
 class SingleAdapter(_Adapter, gymnasium.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: Any, transform: Transform, name: str, options: dict[str, Any]):
+    def __init__(self, env: Any, transform: Transform, options: dict[str, Any]):
         super().__init__(env)
         self._adopt(transform)
         self.observation_space = transform.outer.observation_space
         self.action_space = transform.outer.action_space
         self._memory = transform.first_memory(np, self._core.model, ())
-        self._name, self._options = name, options
+        self._options = options
 
     @property
     def spec(self) -> EnvSpec | None:  # type: ignore[override]
         if self._cached_spec is None and (inner := self.env.spec) is not None:
             options = {name: to_reference(value) for name, value in self._options.items()}
-            own = WrapperSpec(self._name, f"perishgym.wrappers:{self._name}", options)
+            name, module = type(self).__name__, type(self).__module__
+            module = "perishgym.wrappers" if module.startswith("perishgym.") else module
+            own = WrapperSpec(name, f"{module}:{name}", options)
             self._cached_spec = copy.deepcopy(inner)
             self._cached_spec.additional_wrappers += (own,)
             self._cached_spec.vector_entry_point = None  # so that `make_vec` keeps the wrappers
@@ -81,14 +82,14 @@ class SingleAdapter(_Adapter, gymnasium.Wrapper[Any, Any, Any, Any]):
         action = transform.action(np, model, state, check_actions(self.action_space, action))
         observation, reward, terminated, truncated, info = self.env.step(action[()])
         after = _arrays(self._core.state)
-        reward = transform.reward(np, model, state, after, reward, info)
+        reward = transform.reward(np, model, state, self._core.last_action, after, reward)
         self._memory, added = transform.record(np, self._memory, info)
         info = self._with_mask(info | added)
         return self._shown(after, observation), float(reward), terminated, truncated, info
 
 
 class VectorAdapter(_Adapter, VectorWrapper):
-    def __init__(self, env: Any, transform: Transform):
+    def __init__(self, env: Any, transform: Transform, options: dict[str, Any]):
         super().__init__(env)
         self._adopt(transform)
         self.autoreset_mode = self._core.autoreset_mode
@@ -113,7 +114,9 @@ class VectorAdapter(_Adapter, VectorWrapper):
         state, stepped = core.state, ~core.resetting
         actions = transform.action(np, core.model, state, actions)
         observation, reward, terminated, truncated, info = self.env.step(actions)
-        reward = stepped * transform.reward(np, core.model, state, core.reached, reward, info)
+        reward = stepped * transform.reward(
+            np, core.model, state, core.last_action, core.reached, reward
+        )
         memory, added = transform.record(np, self._memory, info)
         self._keep_memory(memory, stepped & ~(terminated | truncated))
         info |= added | {f"_{name}": stepped.copy() for name in added}
@@ -127,42 +130,3 @@ class VectorAdapter(_Adapter, VectorWrapper):
             truncated,
             self._with_mask(info),
         )
-
-
-def _interface_beneath(env: Any, unwrapped: Unwrapped) -> Interface:
-    ours = unwrapped.interface
-    if not unwrapped.foreign:
-        return ours
-    prefix = "single_" * isinstance(env, VectorEnv)
-    theirs = (getattr(env, f"{prefix}{kind}_space") for kind in ("observation", "action"))
-    if tuple(theirs) != (ours.observation_space, ours.action_space):
-        raise InputError(
-            f"Apply perishgym's wrappers before {type(unwrapped.foreign[-1]).__name__}."
-        )
-    return ours
-
-
-def wrap(env: Any, name: str, kind: type[Transform], **options: Any) -> Any:
-    """`name` is that of the public function, by which a spec rebuilds the wrapper."""
-    unwrapped = unwrap(env)
-    model, core = unwrapped.model, unwrapped.core
-    if core is None or isinstance(env, tuple) or hasattr(core, "possible_agents"):
-        raise InputError("A wrapper takes a Gymnasium, Gymnasium vector or gymnax environment.")
-    transform = kind(model, _interface_beneath(env, unwrapped), **options)
-    if transform.reads_model:
-        unwrapped.read_model()
-    if isinstance(env, VectorEnv):
-        if not isinstance(core, VectorEnv):
-            raise InputError(
-                "Wrap each environment of this batch, as `wrappers=` of make_vec does."
-            )
-        return VectorAdapter(env, transform)
-    if isinstance(env, gymnasium.Env):
-        return SingleAdapter(env, transform, name, options)
-
-    from perishgym.envs.gymnax_env import GymnaxEnv
-    from perishgym.wrappers.gymnax_adapter import GymnaxAdapter
-
-    if not isinstance(env, GymnaxEnv):
-        raise InputError(f"Apply perishgym's wrappers before {type(env).__name__}.")
-    return GymnaxAdapter(env, transform)

@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 
 from perishgym.envs.gymnax_env import EnvState, GymnaxEnv, clip
-from perishgym.models.arrays import Array, Info
+from perishgym.models.arrays import Action, Array, Info
 from perishgym.wrappers.transform import Transform, checked_mask
 
 
 class GymnaxAdapter(GymnaxEnv):
-    def __init__(self, env: GymnaxEnv, transform: Transform):
+    def __init__(self, env: GymnaxEnv, transform: Transform, options: dict[str, Any]):
         for name, value in vars(env).items():
             setattr(self, name, value)
         self.env, self.perishgym_transform, self.interface = env, transform, transform.outer
@@ -34,18 +34,24 @@ class GymnaxAdapter(GymnaxEnv):
         memory = self.perishgym_transform.first_memory(jnp, self.model, ())
         return self.get_obs(state, params), replace(state, memory=(memory, state.memory))
 
+    def _inner_action(self, state: EnvState, action: Array, params: Any) -> Array:
+        action, model = clip(self.interface.action_space, action), self.traced_model(params)
+        return self.perishgym_transform.action(jnp, model, state.entries, action)
+
+    def model_action(self, state: EnvState, action: Array, params: Any) -> Action:
+        return self.env.model_action(state, self._inner_action(state, action, params), params)
+
     def step_env(
         self, key: Array, state: EnvState, action: Array, params: Any
     ) -> tuple[Array, EnvState, Array, Array, Info]:
         transform, model = self.perishgym_transform, self.traced_model(params)
         memory, beneath = state.memory
-        action = transform.action(
-            jnp, model, state.entries, clip(self.interface.action_space, action)
-        )
+        action = self._inner_action(state, action, params)
         _, after, reward, terminated, info = self.env.step_env(
             key, replace(state, memory=beneath), action, params
         )
-        reward = transform.reward(jnp, model, state.entries, after.entries, reward, info)
+        chosen = self.env.model_action(state, action, params)
+        reward = transform.reward(jnp, model, state.entries, chosen, after.entries, reward)
         memory, added = transform.record(jnp, memory, info)
         after = replace(after, memory=(memory, after.memory))
         return (

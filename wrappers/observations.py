@@ -13,7 +13,8 @@ from perishgym.models import ages, fields
 from perishgym.models.arrays import Array, Namespace, State, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean, scenarios
-from perishgym.wrappers.adapters import wrap
+from perishgym.models.layout import suffixes
+from perishgym.wrappers.base import Wrapper
 from perishgym.wrappers.transform import Transform
 
 
@@ -28,7 +29,7 @@ def projected_stock(
 
 
 def calendar(model: Model, state: State) -> list[Array]:
-    """The share of the horizon that has passed, or the weekday, one-hot."""
+    """The share of the horizon that has passed, or the period of the clock, one-hot."""
     if model.terminates:
         return [state[0] / model.periods]
     return [state[0] == day for day in range(model.periods) if model.has_clock]
@@ -73,14 +74,19 @@ class _Forecast(Transform):
     reads_model = True
 
     def __init__(self, model: Model, inner: Interface):
+        if not model.knows_demand:
+            raise InputError(
+                f"DemandForecast needs the mean demand, which {model.name} does not declare. "
+                "Define its mean_demand."
+            )
         self.inner = inner
         high = np.ones(forecast(np, model, model.starts()[0], ()).shape)
         peaks = np.repeat(model.mean_demand(np).max(0), model.lead_time + 1)
         high[: len(peaks)] = np.floor(peaks + 1e-3) + 1
-        products = ["a_", "b_", "c_", "d_"] if len(model.action_sizes) > 1 else [""]
+        products = [s and f"{s[1:]}_" for s in suffixes(len(peaks) // (model.lead_time + 1))]
         names = [f"{p}demand_in_{k}" for p in products for k in range(model.lead_time + 1)]
         clock = ["elapsed"] if model.terminates else [f"is_day_{d}" for d in range(model.periods)]
-        self._append(names[: len(peaks)] + clock * model.has_clock, (0 * high, high))
+        self._append(names + clock * model.has_clock, (0 * high, high))
 
     def observation(self, xp: Namespace, model: Model, state: State, observation: Array) -> Array:
         return xp.concatenate([observation, forecast(xp, model, state, observation.shape[:-1])], -1)
@@ -122,29 +128,56 @@ class _Normalization(Transform):
         return (observation - self._low) / self._span
 
 
-def ProjectedInventory(env: Any, *, samples: int = 0, replace: bool = False) -> Any:
-    """Append the expected stock by age when today's order arrives, without that order
-    (Stranieri et al. 2025, equation 41).
+class ProjectedInventory(Wrapper):
+    """Append the expected stock by age when today's order arrives, without that order.
 
-    By default every demand equals its mean; with `samples`, that many fixed futures are averaged.
-    With `replace`, the projection is the whole observation.
+    This is equation 41 of Stranieri et al. (2025).
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+        samples: average over this many fixed futures. With 0, every demand equals its mean.
+        replace: make the projection the whole observation.
     """
-    if unwrap(env).hides_ages:
-        raise InputError("ProjectedInventory would show the ages that HideAges hides.")
-    return wrap(env, "ProjectedInventory", _Projection, samples=samples, replace=replace)
+
+    def __init__(self, env: Any, *, samples: int = 0, replace: bool = False):
+        if unwrap(env).hides_ages:
+            raise InputError("ProjectedInventory would show the ages that HideAges hides.")
+        self._wrap(env, _Projection, samples=samples, replace=replace)
 
 
-def DemandForecast(env: Any) -> Any:
-    """Append the mean demand up to the lead time, and the time or the weekday."""
-    return wrap(env, "DemandForecast", _Forecast)
+class DemandForecast(Wrapper):
+    """Append each product's mean demand from today to the day of arrival, and the calendar.
+
+    The calendar is the share of a finite horizon that has passed, or else the period, one-hot.
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+    """
+
+    def __init__(self, env: Any):
+        self._wrap(env, _Forecast)
 
 
-def HideAges(env: Any) -> Any:
-    """Show the clock, the orders in transit and each product's total stock, but not its ages."""
-    return wrap(env, "HideAges", _WithoutAges)
+class HideAges(Wrapper):
+    """Show the clock, the orders in transit and each product's total stock, but not its ages.
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+    """
+
+    def __init__(self, env: Any):
+        self._wrap(env, _WithoutAges)
 
 
-def NormalizeObservation(env: Any) -> Any:
-    """Scale each entry to between 0 and 1 by its known bounds. Nothing is learnt, so there is
-    nothing to save. An unbounded entry is scaled by its usual range, and may leave it."""
-    return wrap(env, "NormalizeObservation", _Normalization)
+class NormalizeObservation(Wrapper):
+    """Scale each entry to between 0 and 1 by its known bounds.
+
+    Nothing is learnt, so there is nothing to save. An unbounded entry is scaled by its usual
+    range, and may leave it.
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+    """
+
+    def __init__(self, env: Any):
+        self._wrap(env, _Normalization)

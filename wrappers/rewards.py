@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from perishgym.envs.interface import Interface, to_action
+from perishgym.envs.interface import Interface
 from perishgym.envs.unwrapping import unwrap
 from perishgym.errors import InputError
 from perishgym.models import fields, kpis
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index, stack
+from perishgym.models.arrays import Action, Array, Info, Namespace, State, as_index, columns, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean
-from perishgym.wrappers.adapters import wrap
+from perishgym.models.decisions import example_info, step_argument, transition
+from perishgym.wrappers.base import Wrapper
 from perishgym.wrappers.references import from_reference
 from perishgym.wrappers.transform import Transform
 
@@ -28,12 +29,12 @@ class _Expected(Transform):
         return vars(self) | {"_in_numpy": None}
 
     def reward(
-        self, xp: Namespace, model: Model, state: State, after: State, reward: Array, info: Info
+        self, xp: Namespace, model: Model, state: State, action: Action, after: State, reward: Array
     ) -> Array:
-        action = to_action(model, as_index(xp, info["order"] / model.batch_size))
         state = tuple(as_index(xp, x) for x in state) if model.whole_units else state
         self._in_numpy = self._in_numpy or model.expected_reward(np)
-        return (self._in_numpy if xp is np else model.expected_reward(xp))(state, action)
+        expected = self._in_numpy if xp is np else model.expected_reward(xp)
+        return expected(state, step_argument(xp, model, state, tuple(map(xp.asarray, action))))
 
 
 class _Shaping(Transform):
@@ -66,26 +67,29 @@ class _Shaping(Transform):
         draw, total = AtMean(xp, model.chances), 0.0
         for ahead in range(self._horizon):
             orders = self._teacher(stack(xp, state, batch).reshape(int(np.prod(batch)), len(state)))
-            action = to_action(model, as_index(xp, orders)).reshape(batch)
+            orders = as_index(xp, orders).reshape(*batch, len(model.action_sizes))
+            action = columns(xp.clip(orders, 0, np.array(model.action_sizes, "int32") - 1))
             going_on = xp.logical_not(model.ended(state))
-            state, reward, _ = model.step(
-                xp, state, xp.clip(action, 0, model.num_actions - 1), draw
-            )
+            state, reward, _ = transition(xp, model, state, action, draw)
             total = total + going_on * self._discount**ahead * reward
         return total
 
     def reward(
-        self, xp: Namespace, model: Model, state: State, after: State, reward: Array, info: Info
+        self, xp: Namespace, model: Model, state: State, action: Action, after: State, reward: Array
     ) -> Array:
         before, later = (self._potential(xp, model, s, np.shape(reward)) for s in (state, after))
         return reward + self._discount * later - before
 
 
 class _Kpis(Transform):
+    def __init__(self, model: Model, inner: Interface):
+        super().__init__(model, inner)
+        example = {name: np.asarray(value) for name, value in example_info(model).items()}
+        self._shapes = {name: np.shape(flow) for name, flow in kpis.tally(np, example).items()}
+
     def first_memory(self, xp: Namespace, model: Model, batch: tuple[int, ...]) -> Info:
-        products = len(model.action_sizes)
-        zeros = xp.zeros((*batch, products) if products > 1 else batch, "float32")
-        return dict.fromkeys((*kpis.FLOWS, "orders", "periods"), zeros)
+        shapes = self._shapes | {"periods": ()}
+        return {name: xp.zeros((*batch, *shape), "float32") for name, shape in shapes.items()}
 
     def record(self, xp: Namespace, memory: Info, info: Info) -> tuple[Info, Info]:
         added = kpis.tally(xp, info) | {"periods": 1}
@@ -93,30 +97,49 @@ class _Kpis(Transform):
         return memory, {"kpis": kpis.indicators(xp, memory, memory["periods"])}
 
 
-def ExpectedReward(env: Any) -> Any:
-    """Give the period's expected reward in place of the sampled one. Values stay the same."""
-    if any(isinstance(transform, _Shaping) for transform in unwrap(env).transforms):
-        raise InputError("ExpectedReward would undo TeacherShaping. Apply it first.")
-    return wrap(env, "ExpectedReward", _Expected)
+class ExpectedReward(Wrapper):
+    """Give the period's expected reward in place of the sampled one. Values stay the same.
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+    """
+
+    def __init__(self, env: Any):
+        if any(isinstance(transform, _Shaping) for transform in unwrap(env).transforms):
+            raise InputError("ExpectedReward would undo TeacherShaping. Apply it first.")
+        self._wrap(env, _Expected)
 
 
-def TeacherShaping(
-    env: Any,
-    teacher: Callable[[Array], Array] | str,
-    *,
-    horizon: int | None = None,
-    discount: float | None = None,
-) -> Any:
+class TeacherShaping(Wrapper):
     """Add γΦ(s′) − Φ(s) to the reward, which leaves the best policy as it is.
 
-    Φ(s) is the teacher's return from s over `horizon` periods at mean demand. The teacher acts on
-    unwrapped observations. Set `discount` to your learner's γ; the default is the model's.
+    Φ(s) is the teacher's return from the state s, if every demand equals its mean.
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+        teacher: a policy from `[batch, entry]` unwrapped observations to a batch of actions.
+        horizon: the periods of that return. The default is one more than the state has entries,
+            and at most 12.
+        discount: γ, which should be your learner's. The default is the model's.
     """
-    return wrap(
-        env, "TeacherShaping", _Shaping, teacher=teacher, horizon=horizon, discount=discount
-    )
+
+    def __init__(
+        self,
+        env: Any,
+        teacher: Callable[[Array], Array] | str,
+        *,
+        horizon: int | None = None,
+        discount: float | None = None,
+    ):
+        self._wrap(env, _Shaping, teacher=teacher, horizon=horizon, discount=discount)
 
 
-def RecordKPIs(env: Any) -> Any:
-    """Put the episode's KPIs so far in `info["kpis"]`."""
-    return wrap(env, "RecordKPIs", _Kpis)
+class RecordKPIs(Wrapper):
+    """Put the episode's KPIs so far in `info["kpis"]`, as a dictionary by name.
+
+    Args:
+        env: a Gymnasium, Gymnasium vector or gymnax environment.
+    """
+
+    def __init__(self, env: Any):
+        self._wrap(env, _Kpis)

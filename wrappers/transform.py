@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from perishgym.envs.interface import Interface, box, sizes_of
+from perishgym.envs.interface import Interface, box
 from perishgym.errors import InputError
-from perishgym.models.arrays import Array, Info, Namespace, State
+from perishgym.models.arrays import Action, Array, Info, Namespace, State
 from perishgym.models.base import Model
 
 
@@ -31,21 +31,12 @@ class Transform:
 
     def mask(self, xp: Namespace, model: Model, state: State, mask: Array) -> Array:
         """From the inner action mask to the outer one; None where the action is a `Box`."""
-        outer = self.outer.action_space
-        if isinstance(outer, spaces.Box):
-            return None
-        if outer is self.inner.action_space:
-            return mask
-        batch, sizes = mask.shape[:-1], sizes_of(outer)
-        if len(model.action_sizes) > 1:  # `room` says nothing about one product's order
-            return xp.ones((*batch, int(np.sum(sizes))), mask.dtype)
-        choices = xp.broadcast_to(xp.arange(sizes), (*batch, sizes))
-        orders = self.action(xp, model, tuple(xp.asarray(x)[..., None] for x in state), choices)
-        return xp.take_along_axis(mask, orders, -1)
+        return None if isinstance(self.outer.action_space, spaces.Box) else mask
 
     def reward(
-        self, xp: Namespace, model: Model, state: State, after: State, reward: Array, info: Info
+        self, xp: Namespace, model: Model, state: State, action: Action, after: State, reward: Array
     ) -> Array:
+        """`action` is the model's own, as it is beneath all wrappers."""
         return reward
 
     def first_memory(self, xp: Namespace, model: Model, batch: tuple[int, ...]) -> Info:

@@ -70,7 +70,7 @@ def build(
     as_json: Json = False,
 ) -> None:
     """Compute the results that are missing. It saves as it goes, and resumes."""
-    from perishgym.agents.catalogue import AGENTS
+    from perishgym.agents.registry import AGENTS
     from perishgym.leaderboard import building
     from perishgym.leaderboard.rows import LIMITED
     from perishgym.leaderboard.suites import select

@@ -10,7 +10,7 @@ from perishgym.display.tables import Table
 @app.command("list")
 def list_(env: shared.OptionalEnv = None, as_json: Json = False) -> None:
     """List the families and agents, or one family's instances and keywords."""
-    from perishgym.agents.catalogue import AGENTS
+    from perishgym.agents.registry import AGENTS
     from perishgym.models.registry import families
 
     model = None if env is None else shared.model_from(env, None, None)

@@ -25,7 +25,7 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Tune or train an agent, and save it. A learner's curve is saved beside it."""
-    from perishgym.agents.catalogue import AGENTS, check_agent
+    from perishgym.agents.registry import AGENTS, check_agent
 
     model, inputs = shared.model_from(env, instance, sets), shared.input_files(env, sets)
     settings, files = shared.parse_pairs(options), [out]
@@ -73,7 +73,7 @@ def evaluate(
 ) -> None:
     """Score one policy: its value, its gap to the optimum, and its KPIs."""
     from perishgym import evaluation
-    from perishgym.agents.learning import shown_to
+    from perishgym.agents.log import shown_to
 
     model = shared.model_from(env, instance, sets)
     chosen = shared.policy_from(model, agent, policy, seed, options)
@@ -93,4 +93,5 @@ def evaluate(
     ]
     document = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "simulation"}
     document["gap_range_percent"] = gaps
-    show(as_json, document, Table([chosen.agent, ""], rows).text())
+    why = f"\n\nWhy the value is simulated: {report.reason}" if report.reason else ""
+    show(as_json, document, Table([chosen.agent, ""], rows).text() + why)

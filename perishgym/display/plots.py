@@ -1,9 +1,10 @@
 """Pictures of policies, runs and learning curves. They use no global Matplotlib state."""
 
 import io
+import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,26 +13,36 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from perishgym.envs.interface import to_action
-from perishgym.envs.rendering import entry_names
+from perishgym.envs.interface import from_space, observation_names
+from perishgym.envs.rendering import entry_labels, entry_names, period_name
 from perishgym.errors import InputError, check_name
-from perishgym.models.arrays import Array
+from perishgym.models.arrays import Array, columns
 from perishgym.models.base import Model
 from perishgym.models.chance import SampledOnce
-from perishgym.models.layout import WEEKDAYS
+from perishgym.models.decisions import (
+    action_names,
+    order_decisions,
+    orders_each_product,
+    transition,
+)
 from perishgym.system.storage import PathLike, check_writable, replacing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 GREEN, ORANGE, GREY = "#288c6e", "#c2501a", "#5a6673"
 _MOST_CELLS = 41
+_MOST_DECISIONS = 6  # rows of heat maps
+_MOST_BARS = 15
 
 Act = Callable[[Array], Array]
 
 
 def new_figure(
-    rows: int, columns: int, size: tuple[float, float], **shared: Any
+    rows: int, across: int, size: tuple[float, float], **shared: Any
 ) -> tuple[Figure, Any]:
     figure = Figure(size, layout="constrained")
-    axes = figure.subplots(rows, columns, squeeze=False, **shared).ravel()
+    axes = figure.subplots(rows, across, squeeze=False, **shared).ravel()
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
@@ -111,37 +122,38 @@ def policy_figure(
     ticks[1] = ticks[1] if x != y else np.zeros(1)
     grid = np.tile(base, (len(ticks[1]), len(ticks[0]), 1))
     grid[..., y], grid[..., x] = ticks[1][:, None], ticks[0][None]
-    impossible = grid[..., clock:].sum(-1) > (model.max_position or np.inf)
+    impossible = np.asarray(
+        model.inventory_position(columns(grid)) > (model.max_position or np.inf)
+    )
+    decisions, ordered = action_names(model)[:_MOST_DECISIONS], order_decisions(model)
+    units = [model.batch_size if i in ordered else 1 for i in range(len(model.action_sizes))]
 
     def orders(act: Act) -> Array:
         table = np.asarray(act(grid.reshape(-1, len(base))), float).reshape(*grid.shape[:2], -1)
-        return np.where(impossible[..., None], np.nan, table * model.batch_size)
+        return np.where(impossible[..., None], np.nan, table * units)
 
     panels = [(name, orders(policy))]
     if optimal:
         panels.insert(0, ("optimal", orders(optimal)))
         panels.append(("difference", panels[1][1] - panels[0][1]))
-    products, top = len(model.action_sizes), max(np.nanmax([t for _, t in panels], initial=0), 1)
-    figure, grid_of_axes = new_figure(
-        products, len(panels), (4.2 * len(panels) + 0.4, 4.2 * products)
-    )
+    rows, tops = len(decisions), np.nanmax([t for _, t in panels], (0, 1, 2), initial=1)
+    figure, grid_of_axes = new_figure(rows, len(panels), (4.2 * len(panels) + 0.4, 4.2 * rows))
     for i, panel in enumerate(grid_of_axes):
-        product, (title, table) = i // len(panels), panels[i % len(panels)]
+        row, (title, table) = i // len(panels), panels[i % len(panels)]
         reach = max(np.nanmax(abs(table), initial=0), 2)
         style = (
             ("RdBu_r", (-reach, reach))
             if optimal and table is panels[2][1]
-            else ("YlGnBu", (0, top))
+            else ("YlGnBu", (0, tops[row]))
         )
-        _heat_map(panel, ticks, table[..., product], *style)
+        _heat_map(panel, ticks, table[..., row], *style)
         panel.set_title(
-            title + (f", product {'AB'[product]}" if products > 1 else ""), parse_math=False
+            title + f", {decisions[row].replace('_', ' ')}" * (rows > 1), parse_math=False
         )
         panel.set(xlabel=names[x - clock], ylabel=names[y - clock] if x != y else "")
-    when = ""
-    if clock:
-        when = f", period {base[0]:.0f}" if model.terminates else f", {WEEKDAYS[int(base[0]) % 7]}"
-    figure.suptitle(f"Units ordered in {model.name}{when}, by units held")
+    when = f", {period_name(model, int(base[0]))}" if clock else ""
+    what = "Units ordered" if orders_each_product(model) else "Decisions"
+    figure.suptitle(f"{what} in {model.name}{when}, by units held", parse_math=False)
     return figure
 
 
@@ -151,19 +163,20 @@ def run_figure(model: Model, name: str, policy: Act, periods: int | None, seed: 
     state, draw = model.starts()[0], SampledOnce(model.chances, lambda: generator)
     stocks: list[list[float]] = []
     flows: list[dict[str, float]] = []
-    while len(flows) < (periods or (model.periods if model.terminates else 60)) and not model.ended(
-        state
-    ):
+    periods = periods or (model.periods if model.terminates else 60)
+    while len(flows) < periods and not model.ended(state):
         stocks.append([units for product in model.products(state) for units in product.stock])
-        action = to_action(model, np.asarray(policy(np.array([state], "float32")))[0])
-        state, _, info = model.step(np, state, int(action), draw)
+        action = from_space(model, np.asarray(policy(np.array([state], "float32")))[0])
+        state, _, info = transition(np, model, state, tuple(map(int, action)), draw)
         flows.append({key: float(np.sum(value)) for key, value in info.items()})
     time, series = (
         np.arange(len(flows)),
         {key: np.array([f[key] for f in flows]) for key in flows[0]},
     )
     figure, (held, moved, lost) = new_figure(3, 1, (10, 7), sharex=True)
-    labels = [label for label in entry_names(model) if "life" in label or "hand" in label]
+    labels = [
+        label for product in model.products(tuple(entry_labels(model))) for label in product.stock
+    ]
     bottom, shades = np.zeros(len(time)), colormaps["viridis"](np.linspace(0.15, 0.9, len(labels)))
     for label, units, shade in reversed(
         list(zip(labels, np.array(stocks).T, shades[::-1], strict=True))
@@ -180,6 +193,33 @@ def run_figure(model: Model, name: str, policy: Act, periods: int | None, seed: 
             panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8)
     lost.set_xlabel("period")
     figure.suptitle(f"{name} on {model.name}", parse_math=False)
+    return figure
+
+
+def regret_figure(model: Model, name: str, table: "pd.DataFrame") -> Figure:
+    """From the table that `regret` returns: the states that lose most, and the running share."""
+    entries, total = len(model.highs), table["regret"].sum()
+    worst = table.head(_MOST_BARS)
+    worst = worst[worst["regret"] > 1e-9 * (abs(total) + 1)]
+    labels = []
+    for row in worst.iloc[:, :-3].to_numpy(int):
+        own, best = (" ".join(map(str, action)) for action in np.split(row[entries:], 2))
+        labels.append(f"{tuple(row[:entries].tolist())}: {own}, best {best}")
+    figure, (bars, running) = new_figure(1, 2, (11, 4.6), width_ratios=(3, 2))
+    bars.barh(range(len(labels)), worst["regret"], color=ORANGE, tick_label=labels)
+    bars.invert_yaxis()
+    bars.set(xlabel="regret", ylabel="observation: action, and the best one")
+    legend = textwrap.fill(f"An observation is ({', '.join(observation_names(model))})", 70)
+    bars.set_title(legend, fontsize=9, parse_math=False)
+    if labels:
+        shares = 100 * table["regret"].cumsum() / total
+        running.plot(np.arange(1, len(table) + 1), shares, color=GREEN, marker=".", markersize=3)
+    running.set(xscale="log", xlabel="the worst states, by count", ylim=(0, 104))
+    running.set_ylabel("their share of the regret, %")
+    running.xaxis.set_major_formatter("{x:g}")
+    running.grid(alpha=0.3)
+    verdict = f"loses {total:.4g} against the optimum" if labels else "loses nothing"
+    figure.suptitle(f"{name} {verdict} in {model.name}", parse_math=False)
     return figure
 
 

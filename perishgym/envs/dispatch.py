@@ -19,7 +19,7 @@ UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _AWAKE_SECONDS = 3e-4
 
 
-class Prompt:
+class LowLatencyJit:
     """Like `jax.jit`, for arguments whose shapes never change."""
 
     def __init__(self, function: Callable[..., Any]):

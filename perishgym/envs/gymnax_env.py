@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import math
 from functools import cache
 from typing import Any
 
@@ -15,7 +16,7 @@ from gymnax.environments import environment, spaces
 from perishgym.envs import interface, rendering
 from perishgym.errors import InputError, check_keywords
 from perishgym.models import fields, tracing
-from perishgym.models.arrays import Array, Info, State, stack
+from perishgym.models.arrays import Action, Array, Info, State, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean, Replayed
 from perishgym.models.compiled import Stepper
@@ -35,7 +36,7 @@ class EnvState(environment.EnvState):  # type: ignore[misc]
 
 
 class MultiDiscrete(spaces.Space):  # type: ignore[misc]
-    """One whole number for each product. gymnax has no such space."""
+    """One whole number for each decision. gymnax has no such space."""
 
     def __init__(self, sizes: Array):
         self.nvec, self.shape, self.dtype = np.asarray(sizes), (len(sizes),), jnp.int32
@@ -160,18 +161,22 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
         entries = Stepper(self.traced_model(params)).start(jax.random.bits(key, (2,), "uint32"))
         return stack(jnp, entries, ()), EnvState(jnp.zeros((), "int32"), entries)
 
+    def model_action(self, state: EnvState, action: Array, params: Any) -> Action:
+        """What an action of this environment's space is to the model."""
+        return interface.from_space(self.model, clip(self.interface.action_space, action))
+
     def step_env(
         self, key: Array, state: EnvState, action: Array, params: Any
     ) -> tuple[Array, EnvState, Array, Array, Info]:
-        stepper = Stepper(model := self.traced_model(params))
+        stepper = Stepper(self.traced_model(params))
         demand = (
             None
             if self.history is None
             else jnp.asarray(self.history)[state.time % len(self.history)]
         )
         draw = stepper.draw(jax.random.bits(key, (2,), "uint32"), 0, demand)
-        action = interface.to_action(model, clip(self.interface.action_space, action))
-        entries, reward, info = stepper.step(state.entries, action, draw)
+        chosen = self.model_action(state, action, params)
+        entries, reward, info = stepper.step(state.entries, chosen, draw)
         after = dataclasses.replace(state, time=state.time + 1, entries=entries)
         return stack(jnp, entries, ()), after, reward, self.is_terminated(after, params), info
 
@@ -182,7 +187,7 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
         return jnp.asarray(self.model.ended(state.entries))
 
     def action_mask(self, state: EnvState) -> Array:
-        """True for each order that no limit cuts."""
+        """True for each choice that no limit cuts; for several decisions, end to end."""
         return interface.action_mask(jnp, self.model, state.entries, jnp.shape(state.time))
 
     def render(self, state: EnvState, params: Any = None, mode: str = "ansi") -> Any:
@@ -196,7 +201,8 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
     def num_actions(self) -> int:
         space = self.interface.action_space
         continuous = isinstance(space, gym_spaces.Box)
-        return int(np.prod(space.shape or 1 if continuous else interface.sizes_of(space)))
+        sizes = (space.shape or 1) if continuous else interface.sizes_of(space)
+        return math.prod(np.ravel(sizes).tolist())
 
     def action_space(self, params: Any = None) -> Any:
         return _convert(self.interface.action_space)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from perishgym.envs.rendering import entry_names
+from perishgym.envs.rendering import entry_labels
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Array, Namespace, State, as_index
+from perishgym.models.arrays import Action, Array, Namespace, State, as_index, columns
 from perishgym.models.base import Model
+from perishgym.models.decisions import MOST_JOINT_ACTIONS, check_joint_actions, limits
 from perishgym.models.varying import Varying
 
 
@@ -31,7 +32,7 @@ def discrete(sizes: tuple[int, ...]) -> spaces.Space[Any]:
 
 
 def sizes_of(space: spaces.Space[Any]) -> Array:
-    """The number of choices: one number, or one for each product."""
+    """The number of choices: one number, or one for each decision."""
     if isinstance(space, spaces.MultiDiscrete):
         return space.nvec
     if isinstance(space, spaces.Discrete):
@@ -42,13 +43,9 @@ def sizes_of(space: spaces.Space[Any]) -> Array:
 def observation_names(model: Model) -> tuple[str, ...]:
     if isinstance(model, Varying):
         return (*observation_names(model.base), *(name for name, _, _ in model.ranges))
-    names = [f"entry_{i}" for i in range(len(model.highs))]
-    if model.has_clock:
-        names[0] = "weekday" if model.periods == 7 and not model.terminates else "period"
-    places = [i for part in model.products(tuple(range(len(names)))) for i in sum(part, ())]
-    for place, label in zip(places, entry_names(model), strict=True):
-        names[place] = label.lower().replace(":", "").replace(" ", "_")
-    return tuple(getattr(model, "observation_names", names))
+    if model.observation_names is not None:
+        return tuple(model.observation_names)
+    return tuple(label.lower().replace(":", "").replace(" ", "_") for label in entry_labels(model))
 
 
 def interface_of(model: Model) -> Interface:
@@ -57,20 +54,18 @@ def interface_of(model: Model) -> Interface:
 
 
 def to_state(xp: Namespace, model: Model, observation: Array) -> State:
-    columns = tuple(observation[..., i] for i in range(observation.shape[-1]))
-    return tuple(as_index(xp, x) for x in columns) if model.whole_units else columns
+    state = columns(observation)
+    return tuple(as_index(xp, x) for x in state) if model.whole_units else state
 
 
-def to_action(model: Model, orders: Array) -> Array:
-    """From the action space's form, with a last axis for several products, to one number."""
-    products = len(model.action_sizes)
-    if products == 1:
-        return orders
-    return model.join_orders(tuple(orders[..., i] for i in range(products)))
+def from_space(model: Model, actions: Array) -> Action:
+    """One entry for each decision, from the action space's form."""
+    return (actions,) if len(model.action_sizes) == 1 else columns(actions)
 
 
-def to_orders(xp: Namespace, model: Model, action: Array) -> Array:
-    return action if len(model.action_sizes) == 1 else xp.stack(model.split_action(action), -1)
+def to_space(xp: Namespace, action: Action) -> Array:
+    """The action space's form, which has a last axis where there are several decisions."""
+    return action[0] if len(action) == 1 else xp.stack(action, -1)
 
 
 def allowed(xp: Namespace, sizes: Array, orders: Array) -> Array:
@@ -92,27 +87,25 @@ def check_actions(space: spaces.Space[Any], actions: Any, batch: tuple[int, ...]
     return array if isinstance(space, spaces.Box) else array.astype("int32")
 
 
-def has_limit(model: Model) -> bool:
-    """Whether some state cuts orders."""
-    model = model.base if isinstance(model, Varying) else model
-    return model.max_position is not None or type(model).room is not Model.room
-
-
 def action_mask(xp: Namespace, model: Model, state: State, batch: tuple[int, ...]) -> Array:
-    """True for each order that is not cut; for several products, their masks end to end."""
-    orders = np.concatenate([np.arange(size) for size in model.action_sizes])
-    room = xp.broadcast_to(xp.asarray(model.room(xp, state)), batch)
-    return orders <= room[..., None]
+    """True for each choice that is not cut; for several decisions, their masks end to end."""
+    masks = [
+        np.arange(size) <= xp.broadcast_to(most, batch)[..., None]
+        for size, most in zip(model.action_sizes, limits(xp, model, state), strict=True)
+    ]
+    return masks[0] if len(masks) == 1 else xp.concatenate(masks, -1)
 
 
-def masks_by_room(model: Model) -> Array:
-    """`[room, order]`: every possible mask, in the type that `Space.sample` takes."""
-    return np.tri(model.num_actions, dtype="int8")
+def split_mask(mask: Array, sizes: Array) -> list[Array]:
+    """Each decision's part of masks, or of anything else that lies end to end."""
+    ends = np.cumsum(sizes).tolist()
+    return [mask[..., end - size : end] for size, end in zip(np.ravel(sizes), ends, strict=True)]
 
 
 def all_choices(space: spaces.Space[Any]) -> Array:
     """Every action of a discrete space, in row-major order."""
     sizes = sizes_of(space)
+    check_joint_actions(tuple(np.ravel(sizes)), "One number for the action", MOST_JOINT_ACTIONS)
     choices = np.indices(np.ravel(sizes).tolist()).reshape(np.size(sizes), -1).T
     return choices.reshape(-1, *np.shape(sizes)) + getattr(space, "start", 0)
 

@@ -1,4 +1,4 @@
-"""The PettingZoo environment: one ordering agent for each product."""
+"""The PettingZoo environment: one agent for each decision."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,25 +10,34 @@ from perishgym.envs import interface, rendering
 from perishgym.envs.single import InventoryEnv
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Array
+from perishgym.models.arrays import Array, Info
+from perishgym.models.decisions import action_names, orders_each_product
+from perishgym.models.layout import suffixes
 from perishgym.models.registry import EPISODE_STEPS, find_family
 
 
 class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
-    """The agents are `product_a` and `product_b`."""
+    """The agents are `product_a`, `product_b` and so on, or else are named for their decisions."""
 
     metadata = {"name": "perishgym_parallel_v0", "render_modes": rendering.RENDER_MODES}  # noqa: RUF012
 
     def __init__(self, central: InventoryEnv, reward: str, observation: str, steps: int):
         self.central, self.model, self.render_mode = central, central.model, central.render_mode
-        self._own_reward, self._steps, self._time = reward == "own", steps, 0
+        self._own_reward, self.max_episode_steps, self._time = reward == "own", steps, 0
         entries = tuple(range(len(self.model.highs)))
         products = self.model.products(entries)
-        self.possible_agents = [f"product_{letter}" for letter in "abcdefgh"[: len(products)]]
+        self._by_product = orders_each_product(self.model)
+        if not self._by_product and "own" in (reward, observation):
+            raise InputError(
+                f'An "own" reward or observation is a product\'s, and {self.model.name} does not '
+                "have one order for each product."
+            )
+        letters = [f"product{suffix}" for suffix in suffixes(len(products))]
+        self.possible_agents = letters if self._by_product else list(action_names(self.model))
         self.agents: list[str] = []
         self._sees = {
-            agent: np.array(entries if observation == "full" else own.in_transit + own.stock)
-            for agent, own in zip(self.possible_agents, products, strict=True)
+            agent: np.array(entries if observation == "full" else sum(products[i], ()))
+            for i, agent in enumerate(self.possible_agents)
         }
         self.state_space = whole = central.interface.observation_space
         self.observation_spaces = {
@@ -57,18 +66,30 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
     def reset(self, seed: int | None = None, options: Any = None) -> Any:
         # PettingZoo asks that options an environment does not know are ignored.
         known = {key: value for key, value in (options or {}).items() if key == "state"}
-        observation, _ = self.central.reset(seed=seed, options=known)
+        observation, info = self.central.reset(seed=seed, options=known)
         self.agents, self._time = list(self.possible_agents), 0
-        return self.split(observation), {agent: {} for agent in self.agents}
+        infos: dict[str, Info] = {agent: {} for agent in self.agents}
+        self._add_masks(infos, info.get("action_mask"))
+        return self.split(observation), infos
+
+    def _share(self, value: Any, agent: int) -> Any:
+        own = self._by_product and np.shape(value) == (len(self.possible_agents),)
+        return float(value[agent]) if own else value
+
+    def _add_masks(self, infos: dict[str, Info], mask: Array) -> None:
+        parts = [] if mask is None else interface.split_mask(mask, self.model.action_sizes)
+        for info, part in zip(infos.values(), parts, strict=False):
+            info["action_mask"] = part
 
     def step(self, actions: Mapping[str, Any]) -> Any:
         observation, shared, ended, _, info = self.central.step(self.in_order("an action", actions))
         self._time += 1
-        agents, truncated = self.possible_agents, self._time >= self._steps
+        agents, truncated = self.possible_agents, self._time >= self.max_episode_steps
         infos = {
-            agent: {name: float(v[i] if np.ndim(v) else v) for name, v in info.items()}
+            agent: {name: self._share(value, i) for name, value in info.items()}
             for i, agent in enumerate(agents)
         }
+        self._add_masks(infos, info.get("action_mask"))
         rewards = {
             agent: own["revenue"] - own["order_cost"] if self._own_reward else shared
             for agent, own in infos.items()
@@ -97,7 +118,7 @@ def parallel_env(
     "full" state or its "own" stock."""
     central = InventoryEnv(find_family(name), **keywords)
     if len(central.model.action_sizes) < 2:
-        raise InputError(f"{name} has one product, and so one agent. Try Substitution-v0.")
+        raise InputError(f"{name} has one decision, and so one agent. Try Substitution-v0.")
     return ProductAgentsEnv(
         central,
         fields.choice("shared", "own")("reward", reward),

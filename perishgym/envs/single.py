@@ -8,9 +8,10 @@ import numpy as np
 from perishgym.envs import interface, rendering
 from perishgym.envs.budget import Budget, Budgeted
 from perishgym.errors import InputError, check_name
-from perishgym.models.arrays import Array, Info, Namespace, State, scalars
+from perishgym.models.arrays import Action, Array, Info, Namespace, State, scalars
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw, Replayed, SampledOnce
+from perishgym.models.decisions import has_limit, transition
 from perishgym.models.identity import is_bundled
 from perishgym.models.registry import build
 
@@ -29,7 +30,8 @@ def starting_state(model: Model, options: dict[str, Any] | None) -> State | None
     space = interface.interface_of(model).observation_space
     whole = not model.whole_units or (state == state.round()).all()
     inside = space.contains(state.astype("float32"))
-    if not (inside and whole) or sum(model.inventory(tuple(state))) > (model.max_position or 1e99):
+    most = max(model.max_position or np.inf, *map(model.inventory_position, model.starts()))
+    if not (inside and whole) or model.inventory_position(tuple(state)) > most:
         raise InputError(f"state must be an observation in {space}, not {options['state']}.")
     return tuple(state.astype(model.state_dtype).tolist())
 
@@ -58,9 +60,10 @@ class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
         self.history = interface.check_history(model, demand_history)
         self.budget = None if step_budget is None else Budget(step_budget)
         self.state: State = model.starts()[0]
+        self.last_action: Action = ()
         self._time, self._on_scalars = 0, is_bundled(type(model))
         self._draw = SampledOnce(model.chances, self._generator)
-        self._has_limit = interface.has_limit(model)
+        self._has_limit = has_limit(model)
         self._plain_actions = range(model.num_actions if len(model.action_sizes) == 1 else 0)
 
     @property
@@ -76,7 +79,7 @@ class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
         return np.array(self.state, "float32"), info
 
     def action_masks(self) -> Array:
-        """True for each order that no limit cuts."""
+        """True for each choice that no limit cuts; for several decisions, end to end."""
         return interface.action_mask(self._xp, self.model, self.state, ())
 
     def reset(
@@ -91,14 +94,17 @@ class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, Info]:
         model = self.model
-        if not (isinstance(action, int | np.integer) and int(action) in self._plain_actions):
-            action = interface.to_action(model, interface.check_actions(self.action_space, action))
+        if isinstance(action, int | np.integer) and int(action) in self._plain_actions:
+            self.last_action = (int(action),)
+        else:
+            checked = interface.check_actions(self.action_space, action)
+            self.last_action = tuple(checked.ravel().tolist())
         if self.budget:
             self.budget.spend(1)
         draw: Draw = self._draw
         if self.history is not None:
             draw = Replayed(self.history[self._time % len(self.history)].item(), draw)
-        self.state, reward, flows = model.step(self._xp, self.state, int(action), draw)
+        self.state, reward, flows = transition(self._xp, model, self.state, self.last_action, draw)
         self._time += 1
         observation, info = self._observed(
             {k: np.array(v, float) if type(v) is tuple else float(v) for k, v in flows.items()}

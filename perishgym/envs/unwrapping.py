@@ -23,6 +23,7 @@ _TRANSPARENT = {
     "minari": {"DataCollector"},
     "perishgym": {"FiveValueStep", "Sb3VecEnv", "ShowsBudget"},
     "stable_baselines3": {"DummyVecEnv", "Monitor", "VecCheckNan", "VecMonitor"},
+    "supersuit": {"ConcatVecEnv", "MarkovVectorEnv", "SB3VecEnvWrapper"},
 }
 
 
@@ -49,13 +50,22 @@ class Unwrapped(NamedTuple):
         return self.transforms[-1].outer if self.transforms else interface_of(self.model)
 
     @property
-    def changes_view(self) -> bool:
+    def changes_interface(self) -> bool:
         """Whether a wrapper may change what a policy sees or does."""
         return bool(self.foreign) or any(t.inner is not t.outer for t in self.transforms)
 
     @property
+    def agents(self) -> list[str]:
+        """Those of a PettingZoo environment."""
+        return list(getattr(self.core, "possible_agents", ()))
+
+    @property
     def hides_ages(self) -> bool:
         return any(transform.hides_ages for transform in self.transforms)
+
+    @property
+    def replays_history(self) -> bool:
+        return getattr(self.core, "history", None) is not None
 
     @property
     def budget(self) -> Budget | None:
@@ -73,9 +83,9 @@ def beneath(env: Any) -> Any:
     own = getattr(env, "__dict__", {})
     if isinstance(env, gymnasium.Wrapper | VectorWrapper):
         return env.env
-    if isinstance(own.get("envs"), list):
-        return own["envs"][0]
-    return next((own[name] for name in ("venv", "envs", "_env", "env") if name in own), None)
+    names = ("venv", "envs", "vec_envs", "par_env", "aec_env", "_env", "env")
+    inner = next((own[name] for name in names if name in own), None)
+    return inner[0] if isinstance(inner, list) else inner
 
 
 def is_transparent(env: Any) -> bool:

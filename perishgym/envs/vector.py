@@ -12,14 +12,14 @@ from gymnasium.vector.utils import batch_space
 
 from perishgym.envs import interface, rendering
 from perishgym.envs.budget import Budget, Budgeted
-from perishgym.envs.dispatch import Prompt
+from perishgym.envs.dispatch import LowLatencyJit
 from perishgym.envs.single import InventoryEnv, check_render_mode, starting_state
 from perishgym.errors import InputError, check_name
 from perishgym.models import fields
-from perishgym.models.arrays import Array, Info, State, stack
+from perishgym.models.arrays import Action, Array, Info, State, stack
 from perishgym.models.base import Model
-from perishgym.models.chance import AtMean
 from perishgym.models.compiled import Stepper, run_keys, select
+from perishgym.models.decisions import example_info, has_limit, limits
 from perishgym.models.registry import build
 from perishgym.models.tracing import traceable
 
@@ -34,17 +34,17 @@ class _Rows:
     """
 
     # The time is −1 where the next step only resets. The clock counts on through automatic resets.
-    TIME, CLOCK, ENDING, ROOM, REWARD = range(5)
+    TIME, CLOCK, ENDING, REWARD = range(4)
     TERMINATED, TRUNCATED = 1, 2  # the bits of the ending
 
     def __init__(self, model: Model, same_step: bool):
         self.same_step, size = same_step, len(model.highs)
-        self.state = slice(5, 5 + size)
-        self.reached = slice(5 + size, 5 + 2 * size) if same_step else self.state
+        self.limits = slice(4, first := 4 + len(model.action_sizes))
+        self.state = slice(first, first + size)
+        self.reached = slice(first + size, first + 2 * size) if same_step else self.state
         self.info: dict[str, Any] = {}
         row = self.reached.stop
-        example = model.step(np, model.starts()[0], 0, AtMean(np, model.chances))[2]
-        for name, value in example.items():
+        for name, value in example_info(model).items():
             self.info[name] = slice(row, row + len(value)) if isinstance(value, tuple) else row
             row += len(value) if isinstance(value, tuple) else 1
         self.count = row
@@ -57,23 +57,31 @@ def _step(
     history: Array,
     keys: Array,
     rows: Array,
-    orders: Array,
+    actions: Array,
 ) -> Array:
     time, state = rows[at.TIME], tuple(rows[at.state].view(model.state_dtype))
     stepper, resetting, clock = Stepper(traceable(model)), time < 0, rows[at.CLOCK]
     model = stepper.model
     demand = None if history is None else jnp.asarray(history)[time % len(history)]
-    action = interface.to_action(model, orders)
+    action = interface.from_space(model, actions)
     after, reward, info = stepper.step(state, action, stepper.draw(keys, clock, demand))
     ending = at.TERMINATED * model.ended(after) + at.TRUNCATED * (time + 1 >= limit)
     ending = jnp.where(resetting, 0, ending).astype("int32")
     restart = ending > 0 if at.same_step else resetting
     shown = select(restart, stepper.start(keys, clock + 1), after)
     time = jnp.where(restart, 0, jnp.where(ending > 0, -1, time + 1))
-    room = jnp.full_like(time, model.room(jnp, shown))
+    largest = (jnp.full_like(time, most) for most in limits(jnp, model, shown))
     reward, *flows = (jnp.where(resetting, 0, value.T) for value in (reward, *info.values()))
-    rows = time, clock + 1, ending, room, reward, *shown, *(after if at.same_step else ()), *flows
+    reached = after if at.same_step else ()
+    rows = time, clock + 1, ending, reward, *largest, *shown, *reached, *flows
     return jnp.vstack([row.view("int32") for row in rows])
+
+
+def _masks_by_limit(size: int) -> Array:
+    """`[largest choice, choice]`: every mask of one decision, in the type that `Space.sample`
+    takes. The rows overlap in memory, so a decision may have any size."""
+    line = np.repeat(np.array([1, 0], "int8"), [size, size - 1])
+    return np.lib.stride_tricks.sliding_window_view(line, size)[::-1]
 
 
 def _masks(names: Collection[str], present: Array) -> Info:
@@ -87,6 +95,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
 
     For wrappers, `state` holds the unwrapped states, `reached` those that the last step led to
     before any reset, and `resetting` where an episode has ended and awaits its reset.
+    `last_action` is what the last step was given.
     """
 
     metadata = InventoryEnv.metadata
@@ -122,18 +131,23 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
         limit = fields.whole(1, _NO_LIMIT)("max_episode_steps", limit)
         limit = limit if self.history is None else min(limit, len(self.history))
         self._rows = _Rows(model, mode == AutoresetMode.SAME_STEP)
-        self._step = Prompt(partial(_step, model, self._rows, limit, self.history))
-        self._masks = interface.masks_by_room(model) if interface.has_limit(model) else None
+        self._step = LowLatencyJit(partial(_step, model, self._rows, limit, self.history))
+        self._has_limit = has_limit(model)
+        self._mask_tables = [_masks_by_limit(size) for size in model.action_sizes]
         self._carry: Any = None
         self._keys: Any = None
 
     def action_masks(self) -> Array:
-        """True for each order that no limit cuts."""
+        """True for each choice that no limit cuts; for several decisions, end to end."""
         return interface.action_mask(np, self.model, self.state, (self.num_envs,))
 
-    def _observed(self, info: Info, room: Array) -> tuple[Array, Info]:
-        if self._masks is not None:
-            info["action_mask"] = self._masks.take(room, 0)
+    def _observed(self, info: Info, largest: Action | None = None) -> tuple[Array, Info]:
+        if self._has_limit:
+            largest = largest or tuple(
+                np.full(self.num_envs, most, int) for most in limits(np, self.model, self.state)
+            )
+            masks = [table[most] for table, most in zip(self._mask_tables, largest, strict=True)]
+            info["action_mask"] = masks[0] if len(masks) == 1 else np.hstack(masks)
             info["_action_mask"] = np.ones(self.num_envs, bool)
         return stack(np, self.state, (self.num_envs,)), info
 
@@ -159,7 +173,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
         given, keys = starting_state(model, options), self._new_keys(seed)
         first = given or Stepper(traceable(model)).start(keys)
         self.place(tuple(np.full(count, entry) for entry in first), keys, chosen)
-        return self._observed({}, np.full(count, model.room(np, self.state), int))
+        return self._observed({})
 
     def place(self, state: State, keys: Array, chosen: Array) -> None:
         """Start the `chosen` runs anew, in these states and with these random keys."""
@@ -177,10 +191,11 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
             raise InputError("Call reset before step.")
         if self.autoreset_mode == AutoresetMode.DISABLED and self.resetting.any():
             raise InputError('An episode has ended. Call reset(options={"reset_mask": ended}).')
-        orders = interface.check_actions(self.single_action_space, actions, (self.num_envs,))
+        actions = interface.check_actions(self.single_action_space, actions, (self.num_envs,))
+        self.last_action = interface.from_space(self.model, actions)
         if self.budget:
             self.budget.spend(int((~self.resetting).sum()))
-        self._carry, at = self._step(self._keys, self._carry, orders), self._rows
+        self._carry, at = self._step(self._keys, self._carry, actions), self._rows
         # While XLA works, make the views of the rows that it will fill.
         rows = np.empty((at.count, self.num_envs), "int32")
         floats, states = rows.view("float32"), rows.view(self.model.state_dtype)
@@ -197,7 +212,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
                 "final_info": flows | _masks(flows, done),
             }
             info |= final | _masks(final, done)
-        observation, info = self._observed(info, rows[at.ROOM])
+        observation, info = self._observed(info, tuple(rows[at.limits]))
         terminated, truncated = ending & at.TERMINATED > 0, ending >= at.TRUNCATED
         return observation, floats[at.REWARD].astype(float), terminated, truncated, info
 

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from perishgym.system.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from perishgym.evaluation.report import Report, evaluate, simulate
+    from perishgym.evaluation.api import evaluate, simulate
+    from perishgym.evaluation.report import Report
     from perishgym.evaluation.simulation import Simulation
 
 __all__ = ["Report", "Simulation", "evaluate", "simulate"]
@@ -13,6 +14,6 @@ __all__ = ["Report", "Simulation", "evaluate", "simulate"]
 __getattr__ = lazy_names(
     Report="evaluation.report",
     Simulation="evaluation.simulation",
-    evaluate="evaluation.report",
-    simulate="evaluation.report",
+    evaluate="evaluation.api",
+    simulate="evaluation.api",
 )

@@ -4,22 +4,27 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import stdtrit
 
-from perishgym.evaluation.actors import Actor
-from perishgym.evaluation.views import INVALID, refuse_action
+from perishgym.evaluation.adapters.protocol import (
+    INVALID,
+    CompiledRule,
+    PolicyAdapter,
+    refuse_action,
+)
 from perishgym.models import kpis
-from perishgym.models.arrays import Array, Info
+from perishgym.models.arrays import Action, Array, Info, State, columns
 from perishgym.models.base import Model
-from perishgym.models.compiled import Stepper, run_keys
+from perishgym.models.compiled import Stepper, run_keys, select
+from perishgym.models.layout import suffixes
 from perishgym.models.tracing import traceable
-from perishgym.policy import Rule
+from perishgym.policy import Rule, Weights, whole_batch
 from perishgym.solvers import devices
 from perishgym.system.progress import Advance, show_progress
 
@@ -50,53 +55,74 @@ def confidence_interval(samples: Array) -> tuple[float, float]:
     return float(samples.mean() - half), float(samples.mean() + half)
 
 
-def _start(stepper: Stepper, keys: Array, flows: bool) -> Any:
-    state, action = stepper.start(keys), jnp.zeros(keys.shape[1], "int32")
-    _, reward, info = stepper.step(state, action, stepper.draw(keys, 0))
+class _Runs(NamedTuple):
+    state: State
+    totals: Info
+    least: Array  # of all choices so far, which shows an invalid one
+    length: Array | None  # of each episode, where these differ
+
+
+def _start(stepper: Stepper, keys: Array, flows: bool) -> _Runs:
+    model, state, zero = stepper.model, stepper.start(keys), jnp.zeros(keys.shape[1], "int32")
+    _, reward, info = stepper.step(state, (zero,) * len(model.action_sizes), stepper.draw(keys, 0))
+    uneven = model.terminates and len({start[0] for start in model.starts()}) > 1
     totals = {"return": reward} | (kpis.tally(jnp, info) if flows else {})
-    return state, jax.tree.map(lambda x: jnp.zeros(x.shape, "float32"), totals), action
+    totals |= {"periods": reward} if uneven and flows else {}
+    totals = jax.tree.map(lambda x: jnp.zeros(x.shape, "float32"), totals)
+    return _Runs(state, totals, zero, model.periods - state[0] if uneven else None)
 
 
 def _advance(
-    stepper: Stepper, keys: Array, warmup: Array, time: Array, carry: Any, action: Array
-) -> Any:
-    state, totals, least = carry
-    state, reward, info = stepper.step(state, jnp.maximum(action, 0), stepper.draw(keys, time))
+    stepper: Stepper, keys: Array, warmup: Array, time: Array, runs: _Runs, action: Action
+) -> _Runs:
+    valid = tuple(jnp.maximum(choice, 0) for choice in action)
+    state, reward, info = stepper.step(runs.state, valid, stepper.draw(keys, time))
     weight = jnp.float32(stepper.model.discount) ** jnp.maximum(time - warmup, 0).astype("float32")
-    added = kpis.tally(jnp, info) | {"return": weight * reward}
-    totals = {
-        name: sum_ + jnp.where(time >= warmup, added[name], 0) for name, sum_ in totals.items()
-    }
-    return state, totals, jnp.minimum(least, action)
+    added = kpis.tally(jnp, info) if len(runs.totals) > 1 else {}
+    added |= {"return": weight * reward, "periods": jnp.ones_like(reward)}
+    counts = time >= warmup
+    if runs.length is not None:  # a run that is over waits in its last state, which has an action
+        counts &= time < runs.length
+        state = select(time + 1 < runs.length, state, runs.state)
+    totals = {k: total + jnp.where(counts, added[k].T, 0).T for k, total in runs.totals.items()}
+    return _Runs(state, totals, reduce(jnp.minimum, action, runs.least), runs.length)
 
 
 @partial(jax.jit, static_argnames=("rule", "flows"))
 def roll_out(
-    rule: Rule, model: Model, operands: Any, keys: Array, warmup: int, end: int, *, flows: bool
+    rule: Rule,
+    model: Model,
+    operands: tuple[Model, Weights],
+    keys: Array,
+    warmup: int,
+    end: int,
+    *,
+    flows: bool,
 ) -> tuple[Info, Array]:
-    """Each run's totals after the warm-up, and its least action.
+    """Each run's totals after the warm-up, and its least choice.
 
     Without `flows` there is only the return, from expected rewards, which is all tuning needs.
     """
     stepper = Stepper(model, expected=not flows)
-    act = partial(rule, operands[0], operands[1])
 
-    def period(time: Array, carry: Any) -> Any:
-        action = jnp.broadcast_to(act(carry[0]).astype("int32"), keys.shape[1:])
-        return _advance(stepper, keys, warmup, time, carry, action)
+    def period(time: Array, runs: _Runs) -> _Runs:
+        action = whole_batch(rule(*operands, runs.state), keys.shape[1:])
+        return _advance(stepper, keys, warmup, time, runs, action)
 
-    _, totals, least = jax.lax.fori_loop(0, end, period, _start(stepper, keys, flows))
-    return totals, least
+    runs = jax.lax.fori_loop(0, end, period, _start(stepper, keys, flows))
+    return runs.totals, runs.least
 
 
 @partial(jax.jit, static_argnums=0)
-def _start_once(flows: bool, model: Model, keys: Array) -> Any:
+def _start_once(flows: bool, model: Model, keys: Array) -> _Runs:
     return _start(Stepper(model), keys, flows)
 
 
 @partial(jax.jit, static_argnums=0)
-def _advance_once(flows: bool, model: Model, *arguments: Any) -> Any:
-    return _advance(Stepper(model, expected=not flows), *arguments)
+def _advance_once(
+    flows: bool, model: Model, keys: Array, warmup: int, time: int, runs: _Runs, actions: Array
+) -> _Runs:
+    return _advance(Stepper(model, expected=not flows), keys, warmup, time, runs, columns(actions))
 
 
 def in_batches(work: Callable[[Array], Any], count: int, advance: Advance | None = None) -> Any:
@@ -122,60 +148,59 @@ def spread(array: Array) -> Array:
 
 
 def run(
-    model: Model,
-    actor: Actor,
+    policy: PolicyAdapter,
     runs: int,
     warmup: int,
     periods: int,
     seed: int,
     progress: bool,
     flows: bool = True,
+    model: Model | None = None,
 ) -> Simulation:
-    """Without `flows` there are no KPIs, and rewards are their means wherever those are quick."""
+    """Simulate `policy`, by default on its own `model`.
+
+    Without `flows` there are no KPIs, and rewards are their means wherever those are quick.
+    """
+    if policy.steps_wrappers:
+        return _summary(policy.stepped_totals(runs, warmup, periods, seed, progress), periods)
+    model = model or policy.model
     traced, keys, end = traceable(model), run_keys(seed, runs), warmup + periods
     with show_progress("Simulating", progress) as advance:
-        if (rule := actor.rule) is not None:
+        if isinstance(policy, CompiledRule):
+            compiled = partial(roll_out, policy.rule, traced, policy.operands, flows=flows)
             totals, least = in_batches(
-                lambda batch: roll_out(
-                    rule, traced, actor.operands, spread(keys[:, batch]), warmup, end, flows=flows
-                ),
-                runs,
-                advance,
+                lambda batch: compiled(spread(keys[:, batch]), warmup, end), runs, advance
             )
         else:
             # A user's function is never compiled: that would freeze whatever it draws or counts,
             # and JAX would keep the code for good.
             traced, keys = jax.device_put((traced, keys))
-            carry, actor = _start_once(flows, traced, keys), actor.drawing(generator(seed))
+            # The policy's own draws must not share the demands' numbers.
+            act = policy.begin(runs, np.random.default_rng([seed, 5]))
+            now = _start_once(flows, traced, keys)
             for time in range(end):
-                carry = _advance_once(
-                    flows, traced, keys, warmup, time, carry, actor(carry[0], runs).astype("int32")
-                )
+                actions = act(now.state).astype("int32")
+                now = _advance_once(flows, traced, keys, warmup, time, now, actions)
                 advance(time / end, "")
-            totals, least = jax.device_get(carry[1:])
+            totals, least = jax.device_get((now.totals, now.least))
     if (least == INVALID).any():
         raise refuse_action(model)
-    return summarise(totals, periods)
+    return _summary(totals, periods)
 
 
-def generator(seed: int) -> np.random.Generator:
-    """For a policy's own draws, which must not share the demands' numbers."""
-    return np.random.default_rng([seed, 5])
-
-
-def summarise(totals: Info, periods: int) -> Simulation:
+def _summary(totals: Info, periods: int) -> Simulation:
     returns, means = totals["return"].astype(float), dict[str, float]()
-    for name, by_run in kpis.indicators(np, totals, periods).items() if len(totals) > 1 else ():
-        mean = by_run.mean(0, dtype=float)
-        suffixes = [f"_{letter}" for letter in "abcdefgh"] if mean.ndim else [""]
-        means |= {name + s: float(x) for s, x in zip(suffixes, mean.ravel(), strict=False)}
+    lengths = totals.get("periods", np.full(len(returns), periods))
+    for name, by_run in kpis.indicators(np, totals, lengths).items() if len(totals) > 1 else ():
+        mean = by_run.mean(0, dtype=float).ravel().tolist()
+        means |= {name + suffix: x for suffix, x in zip(suffixes(len(mean)), mean, strict=True)}
     interval = confidence_interval(returns)
     return Simulation(float(returns.mean()), float(returns.std(ddof=1)), interval, means, returns)
 
 
 def protocol(model: Model) -> tuple[int, int]:
     """Farrington's warm-up and periods; or one whole episode, if episodes end."""
-    return (0, model.periods) if model.terminates else (100, 365)
+    return (0, model.longest_episode) if model.terminates else (100, 365)
 
 
 def value_window(model: Model, neglected: float, periods: int) -> tuple[int, int, float]:
@@ -184,7 +209,7 @@ def value_window(model: Model, neglected: float, periods: int) -> tuple[int, int
     Discounting stops once it leaves the share `neglected`; an average takes `periods`.
     """
     if model.terminates:
-        return 0, model.periods, 1.0
+        return 0, model.longest_episode, 1.0
     if model.discount < 1:
         return 0, math.ceil(math.log(neglected) / math.log(model.discount)), 1.0
     periods += -periods % model.periods

@@ -14,9 +14,9 @@ from perishgym.models.arrays import Array, Info, Namespace, State, as_index
 from perishgym.models.chance import Draw
 from perishgym.models.demand import normal_excess
 from perishgym.models.fields import COST, choice, cost, flag, listed, real, setting, source, whole
-from perishgym.models.listing import Listing
 from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
+from perishgym.models.state_space import StateSpace
 
 _MOST_WHOLE_UNITS = 1000
 
@@ -101,7 +101,7 @@ class Pharma(ShelfModel):
     def noise_scale(self, forecast: Array) -> Array:
         return forecast if self.noise == "proportional" else np.full_like(forecast, forecast.max())
 
-    def listing(self) -> Listing:
+    def listing(self) -> StateSpace:
         if not self.whole_units:
             raise NotSolvableError(
                 "Pharma-v0 with fractional units has continuous states, so it has no exact "

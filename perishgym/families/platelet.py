@@ -109,6 +109,7 @@ class Platelet(ShelfModel):
 
     periods = 7
     holds_waste = True
+    has_random_ages = True
     varying: ClassVar[dict[str, Any]] = {
         "slopes": (0.4, 0.8),
         "demand_mean": _MEANS,

@@ -15,9 +15,9 @@ from perishgym.models.arrays import Array, Info, Namespace, State, as_index, mat
 from perishgym.models.base import Model, Product
 from perishgym.models.chance import Draw
 from perishgym.models.fields import choice, cost, optional, real, setting, whole
-from perishgym.models.listing import Listing
 from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
+from perishgym.models.state_space import StateSpace
 
 _MOST_IN_TRANSIT = whole(1, 1000)
 _UNBOUNDED = 2**24  # float32 counts exactly up to here
@@ -72,25 +72,25 @@ class RandomLeadTime(Model):
         self.whole_units = self.lead_time_law == "exponential"
         self.steps_per_time = self.demand_rate
         # Only under the exponential law does a longer pipeline deliver sooner, and so pay.
-        spread = (16 if self.whole_units else 5) * self.load**0.5
+        spread = (16 if self.whole_units else 5) * self.offered_load**0.5
         self.max_in_transit = self.max_in_transit or _MOST_IN_TRANSIT(
             "max_in_transit, whose default grows with demand_rate × mean_lead_time,",
-            math.ceil(self.load + spread) + self.max_order,
+            math.ceil(self.offered_load + spread) + self.max_order,
         )
         if self.whole_units:
             waiting, arrived = np.ogrid[: self.max_in_transit + 1, : self.max_in_transit + 1]
             left = np.maximum(waiting - arrived, 0)
-            at_least = np.cumprod(left / (left + self.load), axis=1)
+            at_least = np.cumprod(left / (left + self.offered_load), axis=1)
             self.chances["arrivals"] = -np.diff(at_least, prepend=1.0)
 
     @property
-    def load(self) -> float:
+    def offered_load(self) -> float:  # type: ignore[override]
         """The mean demand over a mean lead time."""
         return self.demand_rate * self.mean_lead_time
 
     @property
     def solver_range(self) -> int:
-        return self.widening * math.ceil(12 + 6 * math.sqrt(self.load))
+        return self.widening * math.ceil(12 + 6 * math.sqrt(self.offered_load))
 
     @property
     def highs(self) -> tuple[float, ...]:
@@ -98,7 +98,7 @@ class RandomLeadTime(Model):
         return (_UNBOUNDED, self.max_in_transit, *ages)
 
     @property
-    def observation_names(self) -> tuple[str, ...]:
+    def observation_names(self) -> tuple[str, ...]:  # type: ignore[override]
         ages = (f"under_way_{slot}" for slot in range(1, len(self.highs) - 1))
         return ("net_inventory", "in_transit", *ages)
 
@@ -119,14 +119,14 @@ class RandomLeadTime(Model):
     def products(self, state: State) -> list[Product]:
         return [Product(state[1:2], state[:1])]
 
-    def listing(self) -> Listing:
+    def listing(self) -> StateSpace:
         if not self.whole_units:
             raise NotSolvableError(
                 "Under uniform lead times the state holds the age of every order, which is "
                 "continuous, so there is no exact solution. `benchmark` ranks by simulation."
             )
         reach = self.solver_range
-        return Listing((2 * reach, self.max_in_transit), lows=(-reach, 0))
+        return StateSpace((2 * reach, self.max_in_transit), lows=(-reach, 0))
 
     def widened(self) -> Self:
         wider = copy.copy(self)
@@ -173,7 +173,7 @@ class RandomLeadTime(Model):
 
     def _mean_spell(self, waiting: Array, arrived: Array) -> Array:
         """The mean time from that many arrivals to the next arrival or demand."""
-        return self.mean_lead_time / ((waiting - arrived).clip(min=0) + self.load)
+        return self.mean_lead_time / ((waiting - arrived).clip(min=0) + self.offered_load)
 
     def _counts(self, xp: Namespace, like: Array) -> Array:
         """0, 1, …, `max_in_transit` on a new last axis."""
@@ -271,4 +271,4 @@ class RandomLeadTime(Model):
             arrivals = state[1] * (1 - math.exp(-1))
         else:
             arrivals = sum(self._arrival_chances(xp, state, 0, self.mean_lead_time))
-        return (state[0] + arrivals - self.load,), 0
+        return (state[0] + arrivals - self.offered_load,), 0

@@ -9,14 +9,13 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypedDict
 
-from perishgym.agents.catalogue import AGENTS, check_agent
-from perishgym.agents.training import model_use, train
+from perishgym.agents.registry import AGENTS, check_agent
+from perishgym.agents.training import train
 from perishgym.display.tables import MODEL_USES
 from perishgym.envs.budget import STEPS
 from perishgym.errors import InputError
-from perishgym.evaluation.exact import listable
-from perishgym.evaluation.report import assess
-from perishgym.evaluation.subjects import Subject
+from perishgym.evaluation.adapters.protocol import PolicyAdapter
+from perishgym.evaluation.api import assess
 from perishgym.leaderboard import contests, submissions
 from perishgym.leaderboard.entries import (
     PRECISION,
@@ -38,6 +37,7 @@ from perishgym.leaderboard.suites import select, view_of
 from perishgym.leaderboard.unfinished import Call, read_unfinished, write_unfinished
 from perishgym.models import fields
 from perishgym.models.registry import build
+from perishgym.solvers.memory import listable
 from perishgym.system.storage import PathLike, check_writable
 
 _LARGEST_TABLE = 200_000  # states a period
@@ -55,12 +55,12 @@ def _takes_seed(make_agent: Callable[..., object], asked: bool) -> bool:
     return accepts(seed=0) and (asked or not accepts())
 
 
-def _scoring(subject: Subject) -> Scoring:
+def _scoring(policy: PolicyAdapter) -> Scoring:
     """Other libraries' wrappers and recurrent networks are slow, so they get fewer runs."""
-    how = scoring(subject.model)
-    if subject.env.foreign:
+    how = scoring(policy.model)
+    if policy.steps_wrappers:
         return how | {"runs": None, "precision": None}
-    if subject.player.slow:
+    if policy.slow:
         return how | {"runs": 256, "precision": 3 * PRECISION}
     return how
 
@@ -101,8 +101,8 @@ class _Entrant:
 
     def seed_result(self, row: InstanceRow, seed: int) -> SeedResult:
         (_, env, made, use), model = self.train(row, seed), build(row["env"], row["instance"])
-        subject = contests.entered(row["env"], row["instance"], self.view, made)
-        report, frozen = assess(subject, **_scoring(subject), seed=0, progress=self.progress)
+        policy = contests.entered(row["env"], row["instance"], self.view, made)
+        report, frozen = assess(policy, **_scoring(policy), seed=0, progress=self.progress)
         tabled = (
             frozen if listable(model, _LARGEST_TABLE) and frozen and not frozen.stochastic else None
         )
@@ -181,7 +181,7 @@ def _entrant(
             able = ", ".join(name for name, each in AGENTS.items() if each.on_a_budget)
             raise InputError(f"{agent} needs the model, so it takes no steps. These do: {able}.")
         bundled = partial(train, agent=agent, progress=progress)
-        use = model_use(agent, {})
+        use = AGENTS[agent].model_use({})
         return _Entrant(lambda env, seed: bundled(env, seed=seed), view, steps, use, progress)
     if not callable(agent):
         raise InputError(f"agent is a name, or a function from an environment to a policy: {agent}")

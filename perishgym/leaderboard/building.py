@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock
 
-from perishgym.agents.catalogue import AGENTS, heuristics_for
-from perishgym.agents.training import model_use, train
+from perishgym.agents.registry import AGENTS, OPTIMAL, baselines_for
+from perishgym.agents.training import train
 from perishgym.evaluation import simulate
-from perishgym.evaluation.exact import listable
+from perishgym.evaluation.api import assess
 from perishgym.evaluation.reference.bounding import tightest_bound
 from perishgym.evaluation.reference.optima import remember_optimum
 from perishgym.evaluation.reference.stored import (
@@ -24,10 +24,7 @@ from perishgym.evaluation.reference.stored import (
     read_entries,
     write_entries,
 )
-from perishgym.evaluation.report import assess
-from perishgym.families.lost_sales import LostSales
 from perishgym.families.platelet import Platelet
-from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.leaderboard import contests
 from perishgym.leaderboard.entries import (
     PRECISION,
@@ -67,20 +64,17 @@ def _learners(model: Model, view: str | None, steps: int | None) -> list[str]:
         for name, agent in AGENTS.items()
         if agent.kind == "learner" and agent.scope.covers(model)
         if (agent.on_a_budget or not steps) and not (view and agent.needs_ages)
-        if hidden or name != "ppo-recurrent"
+        if hidden or not agent.has_memory
     ]
 
 
 def jobs(model: Model, instance: str) -> list[Job]:
     """A job for each entry that the named `instance`, whose model this is, should have."""
     if memory.fits(model, _MEMORY_GB):
-        agents = ["optimal"]
+        agents = [OPTIMAL]
     else:
         agents = ["bound"] + [LIMITED] * isinstance(model, Platelet)
-    agents += [*heuristics_for(model), "ppo"]
-    # These have published figures to meet.
-    agents += ["dcl"] * (model.continuous_time and listable(model))
-    agents += ["marginal"] * (isinstance(model, LostSales) and not listable(model))
+    agents += baselines_for(model)
     suites = [name for name in SUITES if name != "all" and (model.name, instance) in SUITES[name]]
     entries = [
         Job(agent, seed, view, steps)
@@ -109,13 +103,6 @@ def _solved(model: Model, instance: str, agent: str) -> Entry:
     return new_entry(model, instance, agent, 0, runs, figures)
 
 
-def _long_run(model: Model, job: Job) -> dict[str, Any]:
-    """Under uniform lead times there is no optimum, and PPO's is the best known policy."""
-    if not (job.agent == "ppo" and isinstance(model, RandomLeadTime) and not model.whole_units):
-        return {}
-    return {"steps": 100_000_000, "num_envs": 1024, "entropy": 0.04}
-
-
 def _trained(family: str, instance: str, job: Job, **options: Any) -> tuple[Policy, Details]:
     env, began = contests.environment(family, instance, job.view, job.steps), time.process_time()
     policy = train(env, job.agent, seed=job.seed, progress=False, **options)
@@ -123,7 +110,7 @@ def _trained(family: str, instance: str, job: Job, **options: Any) -> tuple[Poli
         return policy, {"parameters": policy.parameters}
     # A learner's other settings are the defaults of the recorded version.
     about: Details = {"cpu_seconds": round(time.process_time() - began, 1)}
-    about["model_use"] = model_use(job.agent, policy.parameters)
+    about["model_use"] = AGENTS[job.agent].model_use(policy.parameters)
     if options:
         about["parameters"] = options
     if job.view:
@@ -139,7 +126,7 @@ _trained_once = lru_cache(maxsize=32)(_trained)
 def compute(model: Model, instance: str, job: Job, **options: Any) -> Entry:
     """The entry of `job` on the named `instance`. `options` go to a learner."""
     release_compiled_code(model)
-    if job.agent in ("optimal", LIMITED):
+    if job.agent in (OPTIMAL, LIMITED):
         return _solved(model, instance, job.agent)
     if job.agent == "bound":
         value, method = tightest_bound(model)
@@ -148,9 +135,10 @@ def compute(model: Model, instance: str, job: Job, **options: Any) -> Entry:
     if job.view == "unseen":  # one policy serves all of a family's instances
         policy, about = _trained_once(model.name, "varying", job, **options)
     else:
-        policy, about = _trained(model.name, instance, job, **options or _long_run(model, job))
-    subject = contests.entered(model.name, instance, job.view, policy)
-    report = assess(subject, **scoring(model), seed=0, progress=False)[0]
+        options = options or AGENTS[job.agent].stored_options(model)
+        policy, about = _trained(model.name, instance, job, **options)
+    entered = contests.entered(model.name, instance, job.view, policy)
+    report = assess(entered, **scoring(model), seed=0, progress=False)[0]
     figures = {**reported(report), **about}
     if report.interval:
         figures["precision"] = PRECISION
@@ -198,10 +186,10 @@ def build(
         new: list[Entry] = []
         try:
             for job in jobs(model, instance):
-                names = {job.agent, AGENTS.get(job.agent, AGENTS["optimal"]).kind}
+                names = {job.agent, AGENTS.get(job.agent, AGENTS[OPTIMAL]).kind}
                 if not names & set(agents or names) or (env, instance, job) in have:
                     continue
-                if job.agent == "optimal" and not memory.fits(model):
+                if job.agent == OPTIMAL and not memory.fits(model):
                     print(f"{env} {instance}: too little memory for the optimum", file=sys.stderr)
                 else:
                     new.append(compute(model, instance, job))

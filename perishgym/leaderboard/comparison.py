@@ -4,11 +4,11 @@ import time
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
-from perishgym.agents.catalogue import AGENTS, check_agent, heuristics_for
-from perishgym.agents.training import train, trainable_model
+from perishgym.agents.registry import AGENTS, OPTIMAL, check_agent, default_agents
+from perishgym.agents.task import trainable
+from perishgym.agents.training import train
 from perishgym.errors import NotSolvableError
 from perishgym.evaluation import evaluate
-from perishgym.evaluation.exact import listable
 from perishgym.evaluation.reference.optima import optimal_value
 from perishgym.evaluation.reference.stored import gap_percent
 from perishgym.models.base import Model
@@ -41,13 +41,13 @@ class Comparison:
 def compare(env: Model, agents: list[str] | None = None, seed: int = 0) -> Comparison:
     """Fit `agents` on `env` with `seed`, and rank them. By default they are the optimum, every
     heuristic that applies, and PPO."""
-    model, note = trainable_model(env), None
-    names = agents or ["optimal"] * listable(model) + [*heuristics_for(model), "ppo"]
+    model, note = trainable(env).read_model(), None
+    names = agents or default_agents(model)
     names = [check_agent(name, model) for name in dict.fromkeys(names)]
     try:
         check_fits(model)
     except NotSolvableError as error:
-        names, note = [name for name in names if name != "optimal"], str(error)
+        names, note = [name for name in names if name != OPTIMAL], str(error)
     lines: list[ComparisonLine] = []
     for name in sorted(names, key=list(AGENTS).index):  # the optimum first, so it is solved once
         began = time.perf_counter()
@@ -64,7 +64,7 @@ def compare(env: Model, agents: list[str] | None = None, seed: int = 0) -> Compa
                 "parameters": policy.parameters,
             }
         )
-    lines.sort(key=lambda line: (line["name"] != "optimal", -line["value"]))
+    lines.sort(key=lambda line: (line["name"] != OPTIMAL, -line["value"]))
     optimal = optimal_value(model)
     if optimal is None and note is None:
         note = "An exact solution would take long at this size. `solve` computes it on request."

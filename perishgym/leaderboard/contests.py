@@ -7,7 +7,8 @@ import gymnasium
 from perishgym.envs.budget import Budget, Budgeted, ShowsBudget
 from perishgym.envs.unwrapping import unwrap
 from perishgym.errors import InputError
-from perishgym.evaluation.subjects import Subject, subject_of
+from perishgym.evaluation.adapters.choosing import adapt
+from perishgym.evaluation.adapters.protocol import PolicyAdapter
 from perishgym.models.registry import build
 from perishgym.wrappers.observations import HideAges
 
@@ -34,7 +35,7 @@ def budget_of(env: Env) -> Budget | None:
     return cast(Budgeted, env.unwrapped).budget
 
 
-def entered(family: str, instance: str, view: str | None, made: object) -> Subject:
+def entered(family: str, instance: str, view: str | None, made: object) -> PolicyAdapter:
     """What an agent `made`, ready to be scored on `instance`. It is a policy for `environment`, or
     `(wrapped_env, policy)`. Raises `InputError` if that environment breaks the contest's terms."""
     fresh = environment(family, instance, view)
@@ -47,10 +48,10 @@ def entered(family: str, instance: str, view: str | None, made: object) -> Subje
             f"{training_instance(instance, view)}. Wrap the one that you are given, and leave its "
             "model as it is."
         )
-    subject = subject_of(env, policy, build(family, instance))
-    if view == "hidden-ages" and not subject.env.hides_ages:
+    adapter = adapt(env, policy, build(family, instance))
+    if view == "hidden-ages" and not unwrap(env).hides_ages:
         raise InputError(
             "The environment that came back with the policy shows the ages. Wrap the one that "
             "you are given, with its HideAges."
         )
-    return subject
+    return adapter

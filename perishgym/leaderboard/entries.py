@@ -11,11 +11,11 @@ import numpy as np
 
 import perishgym
 from perishgym.evaluation import Report, Simulation, evaluate
-from perishgym.evaluation.exact import listable
 from perishgym.evaluation.reference.stored import Details, Entry, Figures, Score
 from perishgym.models.base import Model
 from perishgym.policy import Policy
 from perishgym.solvers import devices
+from perishgym.solvers.memory import listable
 
 PRECISION = 0.001
 """The share of a simulated value that its interval is brought within."""

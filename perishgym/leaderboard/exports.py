@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from itertools import product
 from typing import TypedDict
 
+from perishgym.agents.registry import YARDSTICK
 from perishgym.display.pages import render_page
 from perishgym.display.tables import (
     MODEL_USES,
@@ -44,7 +45,7 @@ def overview(rows: list[InstanceRow]) -> Table:
     """One line for each instance."""
     lines = []
     for row in rows:
-        best, base = row["agents"][:1], [a for a in row["agents"] if a["name"] == "base-stock"]
+        best, base = row["agents"][:1], [a for a in row["agents"] if a["name"] == YARDSTICK]
         lines.append(
             [
                 row["env"],
@@ -65,7 +66,7 @@ def overview(rows: list[InstanceRow]) -> Table:
         "status",
         "best agent",
         "its gap",
-        "base-stock gap",
+        f"{YARDSTICK} gap",
     ]
     return Table([*header, "bound", "bound method"], lines).without_empty_columns()
 

@@ -5,22 +5,19 @@ from collections import defaultdict
 from functools import cache
 from pathlib import Path
 
+from perishgym.agents.registry import OPTIMAL
 from perishgym.leaderboard.records import PublishedFigure
 
 FARRINGTON = "Farrington et al. (2023)"
-FARRINGTON_TABLES = {  # file, and the heuristic that it reports
-    "LeadTime-v0": ("lead_time", "base-stock"),
-    "Substitution-v0": ("substitution", "waste-aware"),
-    "Platelet-v0": ("platelet", "s-S"),
-}
-_ZIPKIN = {"Optimal": "optimal", "Myopic": "myopic", "Myopic-2": "myopic-2"}
-_ZIPKIN |= {"Best base-stock": "base-stock", "Best constant": "constant"}
 
 
 def read(name: str) -> list[dict[str, str]]:
     """The lines of `published/NAME.csv`, by column and as text."""
     with (Path(__file__).parent / "published" / f"{name}.csv").open(encoding="utf-8") as file:
         return list(csv.DictReader(file))
+
+
+FARRINGTON_TABLES = {row["env"]: (row["table"], row["heuristic"]) for row in read("farrington")}
 
 
 @cache
@@ -38,13 +35,13 @@ def figures() -> dict[tuple[str, str], list[PublishedFigure]]:
 
     for env, (name, heuristic) in FARRINGTON_TABLES.items():
         for row in read(name):
-            for agent, column in (("optimal", "optimal_return"), (heuristic, "heuristic_return")):
+            for agent, column in ((OPTIMAL, "optimal_return"), (heuristic, "heuristic_return")):
                 if row[column]:
                     add(env, row["instance"], agent, "protocol_return", row[column], FARRINGTON)
     for row in read("lost_sales_zipkin"):
         for lead in "1234":
             instance, value = f"{row['demand']}-p{row['p']}-l{lead}", "-" + row[f"L{lead}"]
-            add("LostSales-v0", instance, _ZIPKIN[row["policy"]], "value", value, "Zipkin (2008)")
+            add("LostSales-v0", instance, row["agent"], "value", value, "Zipkin (2008)")
     for row in read("others"):
         add(row["env"], row["instance"], row["agent"], "value", row["value"], row["source"])
     return dict(found)

@@ -4,7 +4,7 @@ import copy
 from collections import defaultdict
 from typing import cast
 
-from perishgym.agents.catalogue import AGENTS
+from perishgym.agents.registry import AGENTS, OPTIMAL
 from perishgym.envs.budget import STEPS
 from perishgym.evaluation.reference import stored
 from perishgym.evaluation.reference.stored import Entry, contest_of, gap_percent
@@ -61,7 +61,7 @@ def _command(env: str, instance: str, agent: AgentLine) -> str:
 def _competes(entry: Entry, view: str | None, steps: int | None) -> bool:
     if (view, steps) == ("hidden-ages", None) and is_heuristic(entry["agent"]):
         return not AGENTS[entry["agent"]].needs_ages  # it is the same policy
-    return contest_of(entry) == (view, steps) and entry["agent"] not in ("optimal", "bound")
+    return contest_of(entry) == (view, steps) and entry["agent"] not in (OPTIMAL, "bound")
 
 
 def _row(
@@ -74,7 +74,7 @@ def _row(
     agents = sorted(map(_agent_line, by_agent.values()), key=lambda agent: -agent["value"])
     solution, bound = (
         next((_agent_line([e]) for e in entries if e["agent"] == name), None)
-        for name in ("optimal", "bound")
+        for name in (OPTIMAL, "bound")
     )
     best = solution["value"] if solution else stored.best_known(entries)
     upper = solution["upper"] if solution else bound["value"] if bound else None

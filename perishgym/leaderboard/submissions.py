@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from perishgym.agents.catalogue import AGENTS
+from perishgym.agents.registry import AGENTS
 from perishgym.display.tables import MODEL_USES, Table, gap_text, one_line, percent_text, value_text
 from perishgym.envs.budget import STEPS
 from perishgym.errors import InputError
-from perishgym.evaluation.actors import Actor, tabulate
+from perishgym.evaluation.adapters.protocol import INVALID, PolicyAdapter
 from perishgym.evaluation.reference.stored import FINITE, RESULTS_VERSION, Entry
-from perishgym.evaluation.views import INVALID
 from perishgym.leaderboard import rankings
 from perishgym.leaderboard.entries import provenance
 from perishgym.leaderboard.rankings import GapSummary
@@ -140,9 +139,9 @@ def _table_range(model: Model) -> Model:
     return model.widened() or model
 
 
-def pack(model: Model, actor: Actor) -> str:
+def pack(model: Model, policy: PolicyAdapter) -> str:
     """A policy's actions `[period, state]` on `model`, as compressed text."""
-    actions = tabulate(_table_range(model), actor)
+    actions = policy.tabulate(_table_range(model))
     return base64.b64encode(zlib.compress(actions.astype("<i2").tobytes())).decode()
 
 

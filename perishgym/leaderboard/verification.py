@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perishgym.agents.catalogue import AGENTS, check_agent
+from perishgym.agents.registry import AGENTS, OPTIMAL, check_agent
 from perishgym.agents.training import check_options, train
 from perishgym.evaluation import Report, Simulation, simulate
-from perishgym.evaluation.actors import own_actor
-from perishgym.evaluation.exact import MOST_STATES, TOLERANCE, listable
-from perishgym.evaluation.reach import Budget, reached_value
+from perishgym.evaluation.adapters.protocol import CompiledRule
+from perishgym.evaluation.exact.reachable import SearchLimit, explore
 from perishgym.evaluation.reference.optima import remember_optimum
 from perishgym.evaluation.reference.stored import Entry, Score, contest_of, optimum
 from perishgym.leaderboard import building
@@ -36,6 +35,7 @@ from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.policy import Policy
 from perishgym.solvers import solve
+from perishgym.solvers.memory import QUICK_STATES, listable
 
 # Relative tolerances. Another processor rounds float32 differently, which now and then moves a
 # simulated demand by one unit, and sends training down another path.
@@ -80,7 +80,7 @@ def _label(entry: Entry) -> str:
 def _implausible(entries: list[Entry]) -> Iterator[Verdict]:
     """What is wrong with entries on their face. It is quick, so every entry gets it."""
     models = {each: build(*each) for each in {(e["env"], e["instance"]) for e in entries}}
-    optima = {e["hash"]: e["value"] for e in entries if e["agent"] == "optimal"}
+    optima = {e["hash"]: e["value"] for e in entries if e["agent"] == OPTIMAL}
     known = {each: (model.fingerprint, optimum(model)) for each, model in models.items()}
     for entry in entries:
         fingerprint, optimal = known[entry["env"], entry["instance"]]
@@ -88,7 +88,7 @@ def _implausible(entries: list[Entry]) -> Iterator[Verdict]:
         problems = [] if entry["agent"] == "bound" else _above_optimum(entry, optimal)
         if entry["hash"] != fingerprint:
             problems.append("it was computed for other parameters")
-        simulated = "interval" in entry and entry["agent"] != "optimal"
+        simulated = "interval" in entry and entry["agent"] != OPTIMAL
         if entry["method"] != ("simulated" if simulated else "exact"):
             problems.append(f"method is stored as {entry['method']}, which its other keys deny")
         if problems:
@@ -112,7 +112,7 @@ def _problems(model: Model, entry: Entry) -> list[str]:
         tolerance = _TOLERANCE["retrained" if _is_learner(entry) else "simulated"]
         return _compare("value", entry["value"], again["value"], tolerance)
     agent, runs = check_agent(entry["agent"], model), entry.get("runs", 10_000)
-    if agent == "optimal":
+    if agent == OPTIMAL:
         solution = solve(model)
         remember_optimum(model, solution.value)
         width = solution.upper - solution.lower
@@ -149,13 +149,13 @@ def verify_entries(
         A verdict on each entry that was computed again, and on each other one that is wrong.
     """
     states = {
-        (e["env"], e["instance"]): e.get("states", 0) for e in entries if e["agent"] == "optimal"
+        (e["env"], e["instance"]): e.get("states", 0) for e in entries if e["agent"] == OPTIMAL
     }
     instances = sorted({(entry["env"], entry["instance"]) for entry in entries})
     if max_states is not None:
         instances = [each for each in instances if states.get(each, np.inf) <= max_states]
     else:
-        large = [each for each, count in states.items() if count > MOST_STATES]
+        large = [each for each, count in states.items() if count > QUICK_STATES]
         slow = {each for each in large if not listable(build(*each))}
         instances = [each for each in instances if each not in slow] or instances
     faults = dict(_implausible(entries))
@@ -200,8 +200,8 @@ def _compare_rank(rank: int | None, size: int | None, today: Rank, among_rules: 
 
 def _reads_ages(policy: Policy) -> bool:
     """Whether it gives two orders for one observation without ages, in the states it reaches."""
-    model, actor = policy.model, own_actor(policy)
-    reached = reached_value(model, actor, Budget(np.inf), TOLERANCE, lambda share, note: None)[1]
+    model = policy.model
+    reached = explore(model, CompiledRule(policy), SearchLimit(np.inf), lambda share, note: None)
     shown = np.stack(ages.without_ages(model, reached.states), 1)
     return len(np.unique(shown, axis=0)) < len(np.unique(np.c_[shown, reached.answers], axis=0))
 

@@ -1,6 +1,6 @@
 """The kit that any model is written with."""
 
-from perishgym.models.base import Model
+from perishgym.models.base import Model, Product
 from perishgym.models.registry import register
 
-__all__ = ["Model", "register"]
+__all__ = ["Model", "Product", "register"]

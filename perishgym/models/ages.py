@@ -3,9 +3,6 @@
 from perishgym.models.arrays import State
 from perishgym.models.base import Model
 
-HIDDEN = "ages_hidden"
-"""The key that marks the weights of a policy for such observations."""
-
 
 def groups(model: Model) -> list[tuple[int, ...]]:
     """For each entry that is shown, the entries of the state that it sums."""

@@ -15,6 +15,9 @@ Namespace: TypeAlias = Any
 State: TypeAlias = tuple[Array, ...]
 """One array for each entry of the observation, which keeps the batch as the inner axis."""
 
+Action: TypeAlias = tuple[Array, ...]
+"""One array of whole numbers for each decision."""
+
 Info: TypeAlias = dict[str, Any]
 """Flows and costs of one period. With several products, a value is a tuple of arrays."""
 
@@ -63,6 +66,11 @@ def sort_times(xp: Namespace, times: Array) -> Array:
     XLA sorts integers ten times as fast."""
     bits = times.view(f"int{8 * times.dtype.itemsize}")
     return xp.sort(bits, -1, stable=False).view(times.dtype)
+
+
+def columns(array: Array) -> State:
+    """The entries along the last axis."""
+    return tuple(array[..., i] for i in range(array.shape[-1]))
 
 
 def stack(xp: Namespace, entries: Sequence[Array], batch: tuple[int, ...]) -> Array:

@@ -10,10 +10,12 @@ from perishgym.models.accounts import Accounts
 from perishgym.models.arrays import Array, Info, Namespace, State
 from perishgym.models.chance import Draw
 from perishgym.models.fields import check_fields
-from perishgym.models.identity import Identity
-from perishgym.models.layout import Layout
-from perishgym.models.listing import Listing
+from perishgym.models.identity import Identity, is_bundled
+from perishgym.models.layout import MOST_INDEXED_ACTIONS, Layout
 from perishgym.models.outlook import Outlook
+from perishgym.models.state_space import StateSpace
+
+_LARGEST_OBSERVABLE = 2**24  # float32 counts exactly up to here
 
 
 class Product(NamedTuple):
@@ -31,8 +33,9 @@ class Model(Layout, Accounts, Outlook, Identity):
     """Subclass this, declare parameters, and define `prepare`, `highs`, `action_sizes` and `step`.
 
     Everything else has a default. Methods that take `xp` are pure and work elementwise on a batch
-    of runs. An action is one whole number; with several products it is the row-major index into
-    `action_sizes`. The base classes only derive things from what is written here.
+    of runs. With one decision, `step` gets its choice as `action`. With several, it calls
+    `self.split_action(action)` for the choice of each. The base classes only derive things from
+    what is written here.
     """
 
     chances: dict[str, Array]
@@ -56,7 +59,7 @@ class Model(Layout, Accounts, Outlook, Identity):
 
     @property
     def action_sizes(self) -> tuple[int, ...]:
-        """The number of possible orders for each product."""
+        """The number of choices for each decision, such as an order or a price."""
         raise NotImplementedError
 
     def step(
@@ -73,6 +76,8 @@ class Model(Layout, Accounts, Outlook, Identity):
     """The keywords of `instance="varying"`, with `vary` among them."""
     perishable: ClassVar[bool] = True
     """Whether the stock's entries are ages, the last of which expires."""
+    shelf_life: int | None = None
+    """The periods that a fresh unit is on sale. By default, the number of ages in the stock."""
     terminates: ClassVar[bool] = False
     """Whether the episode ends when the clock reaches `periods`."""
     periods: int = 1
@@ -90,9 +95,18 @@ class Model(Layout, Accounts, Outlook, Identity):
     discount: float = 1.0
     """1 stands for the average reward."""
     continuous_time: ClassVar[bool] = False
-    """Whether a step lasts a random time. Such a model has a `load`, the demand in a lead time."""
+    """Whether a step lasts a random time."""
+    offered_load: float = 0.0
+    """In continuous time, the mean demand in a lead time."""
     steps_per_time: float = 1.0
     """In continuous time, the mean number of steps in the unit of time that value is given in."""
+
+    order_decisions: tuple[int, ...] | None = None
+    """Which decisions are orders. By default all, if there is one or one for each product."""
+    action_names: tuple[str, ...] | None = None
+    """A name for each decision."""
+    observation_names: tuple[str, ...] | None = None
+    """A name for each entry of the state."""
 
     # What an author may override
 
@@ -124,20 +138,60 @@ class Model(Layout, Accounts, Outlook, Identity):
         return [Product(inventory[:in_transit], inventory[in_transit:])]
 
     def room(self, xp: Namespace, state: State) -> Array:
-        """The largest action that is not cut."""
-        if self.max_position is None:
-            return self.num_actions - 1
-        free = xp.maximum(self.max_position - sum(self.inventory(state)), 0)
-        return xp.minimum(free, self.num_actions - 1)
+        """The largest order that is not cut; or a tuple, with the largest choice of each decision.
 
-    def listing(self) -> Listing:
+        A larger choice is cut before `step` sees it. But if several orders share one number,
+        `step` must divide it among them.
+        """
+        largest = min(self.num_actions, MOST_INDEXED_ACTIONS) - 1
+        if self.max_position is None:
+            return largest
+        free = xp.maximum(self.max_position - self.inventory_position(state), 0)
+        return xp.minimum(free if self.batch_size == 1 else free // self.batch_size, largest)
+
+    def listing(self) -> StateSpace:
         """The numbering of the inventories of one period, or an error that says why none exists."""
         if not self.whole_units:
             raise NotSolvableError(f"{self.name} has continuous states, so no exact solution.")
+        if max(map(abs, (0, *self.lows, *self.highs))) > _LARGEST_OBSERVABLE:
+            raise NotSolvableError(
+                f"{self.name} has lows or highs beyond {_LARGEST_OBSERVABLE:,}, where a float32 "
+                "observation no longer tells whole numbers apart. Count in larger units."
+            )
         lows, highs = (tuple(map(int, self.inventory(ends))) for ends in (self.lows, self.highs))
         caps = tuple(high - low for low, high in zip(lows, highs, strict=True))
-        return Listing(caps, self.max_position, lows if any(lows) else None)
+        limit = None
+        if self.max_position is not None and self.inventory_position((1,) * len(self.highs)) == len(
+            caps
+        ):
+            most = max(self.max_position, *map(self.inventory_position, self.starts()))
+            limit = int(most) - sum(lows)
+        return StateSpace(caps, limit, lows if any(lows) else None)
 
     def widened(self) -> Self | None:
         """If `listing` cuts off an unbounded state: the same model with twice the range."""
         return None
+
+    # What follows from the above
+
+    def inventory_position(self, state: State) -> Array:
+        """The stock and the orders in transit of all products together."""
+        if type(self).products is Model.products:  # the same, in half the time
+            return sum(self.inventory(state))
+        return sum(product.position for product in self.products(state))
+
+    @property
+    def periods_on_sale(self) -> int | None:
+        """The shelf life, declared or as the state is laid out. None if nothing perishes."""
+        if not self.perishable:
+            return None
+        ages = max((len(product.stock) for product in self.products(self.highs)), default=0)
+        return self.shelf_life or ages + (self.lead_time == 0)
+
+    @property
+    def defines_room(self) -> bool:
+        return type(self).room is not Model.room
+
+    @property
+    def cuts_its_orders(self) -> bool:
+        return is_bundled(type(self))

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perishgym.errors import InputError
-from perishgym.models.arrays import Array, State, as_index
+from perishgym.models.arrays import Action, Array, State, as_index
 from perishgym.models.base import Model
 from perishgym.models.chance import Enumerated
+from perishgym.models.contract import check_probabilities, check_step
+from perishgym.models.decisions import transition
 
 _AT_ONCE = 2**15  # outcomes; they stay in the cache
 _LOOKED_AT_ONCE = 2**21  # entries of probability tables
@@ -26,26 +27,20 @@ class Outcomes(NamedTuple):
 
 
 class _Undrawn(Exception):
-    """Carries the table and the row of the draw that comes next."""
+    """Carries the table's name and the row of the draw that comes next."""
 
 
 class _Scripted(Enumerated):
-    def __init__(self, model: Model, counts: State):
-        self._chances, self._counts = model.chances, iter(counts)
+    def __init__(self, counts: State):
+        self.xp, self._counts = np, iter(counts)
 
     def __call__(self, name: str, *row: Array) -> Array:
         if (count := next(self._counts, None)) is None:
-            raise _Undrawn(self._chances[name], tuple(as_index(np, index) for index in row))
+            raise _Undrawn(name, tuple(as_index(np, index) for index in row))
         return count
 
 
-def check_bounds(model: Model, state: State, possible: Array = True) -> None:
-    for i, (entry, low, high) in enumerate(zip(state, model.lows, model.highs, strict=True)):
-        if np.any(possible & ((entry < low) | (entry > high))):
-            raise InputError(f"{model.name}: step takes state entry {i} outside {low} to {high}.")
-
-
-def branches(model: Model, state: State, action: Array, floor: Array) -> Iterator[Outcomes]:
+def branches(model: Model, state: State, action: Action, floor: Array) -> Iterator[Outcomes]:
     """The outcomes of each state and action whose chance is above its `floor`, a few thousand at
     a time."""
 
@@ -53,21 +48,27 @@ def branches(model: Model, state: State, action: Array, floor: Array) -> Iterato
         firsts = reversed(range(0, len(arrays[0]), size))
         return [tuple(array[first : first + size] for array in arrays) for first in firsts]
 
-    pending = parts((np.arange(len(action)), np.ones(len(action))), _AT_ONCE)
+    trusted = model.built_in
+    pending = parts((np.arange(len(floor)), np.ones(len(floor))), _AT_ONCE)
     while pending:
         origin, chance, *counts = batch = pending.pop()
-        here, draw = tuple(entry[origin] for entry in state), _Scripted(model, tuple(counts))
+        here, chosen = (tuple(entry[origin] for entry in part) for part in (state, action))
         try:
-            after, reward, _ = model.step(np, here, action[origin], draw)
+            after, reward, _ = transition(np, model, here, chosen, _Scripted(tuple(counts)))
         except _Undrawn as undrawn:
-            table, row = undrawn.args
+            name, row = undrawn.args
+            table = model.chances[name]
             if len(origin) > (most := max(_LOOKED_AT_ONCE // table.shape[-1], 1)):
                 pending += parts(batch, most)
                 continue
             laws = np.broadcast_to(table[row], (len(origin), table.shape[-1]))
+            if not trusted:
+                check_probabilities(model, name, table[row])
             run, count = np.nonzero(laws > (floor[origin] / chance)[:, None])
             grown = origin[run], chance[run] * laws[run, count], *(x[run] for x in counts)
             pending += parts((*grown, count.astype("int32")), _AT_ONCE)
         else:
             after = tuple(np.broadcast_to(entry, origin.shape) for entry in after)
+            if not trusted:
+                check_step(model, here, after)
             yield Outcomes(origin, chance, after, reward)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perishgym.models.arrays import Array, Info, State, stack
+from perishgym.models.arrays import Action, Array, Info, State, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw, Replayed, Sampled
+from perishgym.models.decisions import step_argument
 from perishgym.models.demand import survival
 
 
@@ -106,19 +107,20 @@ class Stepper:
             start = tuple(jnp.asarray(entry)[which] for entry in starts.T)
         return self._typed(self.model.drawn_start(jnp, start, uniform), keys.shape[1:])
 
-    def step(self, state: State, action: Array, draw: Draw) -> tuple[State, Array, Info]:
-        """Like `Model.step`, with every array of the action's shape and of a fixed type."""
-        after, reward, info = self.model.step(jnp, state, action, draw)
+    def step(self, state: State, action: Action, draw: Draw) -> tuple[State, Array, Info]:
+        """Like `transition`, with every array of the action's shape and of a fixed type."""
+        argument, batch = step_argument(jnp, self.model, state, action), jnp.shape(action[0])
+        after, reward, info = self.model.step(jnp, state, argument, draw)
         if self._mean:
-            reward = self._mean(state, action)
+            reward = self._mean(state, argument)
 
         def filled(value: Any) -> Array:
             if isinstance(value, tuple):
-                return stack(jnp, value, action.shape)
-            return jnp.broadcast_to(jnp.asarray(value, "float32"), action.shape)
+                return stack(jnp, value, batch)
+            return jnp.broadcast_to(jnp.asarray(value, "float32"), batch)
 
         info = {name: filled(value) for name, value in info.items()}
-        return self._typed(after, action.shape), filled(reward), info
+        return self._typed(after, batch), filled(reward), info
 
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:

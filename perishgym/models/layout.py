@@ -1,11 +1,20 @@
-"""How a model's clock lies in its state, and its orders in its action."""
+"""How a model's clock lies in its state, and its decisions in its action."""
 
 import math
+from string import ascii_lowercase
 from typing import Any
 
-from perishgym.models.arrays import Array, Namespace, State, as_index
+from perishgym.models.arrays import Action, Array, Namespace, State, as_index
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+
+MOST_INDEXED_ACTIONS = 2**31 - 1  # an index is int32
+
+
+def suffixes(count: int) -> list[str]:
+    """What tells products apart in a name: nothing for one, else "_a", "_b", …, or numbers."""
+    marks = ascii_lowercase if count <= len(ascii_lowercase) else range(count)
+    return [f"_{mark}" for mark in marks[:count]] if count > 1 else [""]
 
 
 class Layout:
@@ -15,6 +24,10 @@ class Layout:
     @property
     def has_clock(self: Any) -> bool:
         return bool(self.periods > 1 or self.terminates)
+
+    @property
+    def has_weekdays(self: Any) -> bool:
+        return bool(self.periods == len(WEEKDAYS) and not self.terminates)
 
     @property
     def state_dtype(self: Any) -> str:
@@ -41,19 +54,34 @@ class Layout:
         return self.terminates and state[0] >= self.periods
 
     @property
+    def longest_episode(self: Any) -> int:
+        """The periods from the earliest start to the end of a finite horizon."""
+        return int(self.periods - min(start[0] for start in self.starts()))
+
+    @property
     def num_actions(self) -> int:
-        return int(math.prod(self.action_sizes))
+        """The number of combinations of all decisions."""
+        return math.prod(map(int, self.action_sizes))
 
-    def split_action(self, action: Array) -> tuple[Array, ...]:
-        """The order for each product."""
-        orders = []
+    def split_action(self, action: Array) -> Action:
+        """One entry for each decision, from the `action` that `step` gets."""
+        if isinstance(action, tuple):
+            return action
+        choices = []
         for size in self.action_sizes[:0:-1]:
-            action, order = divmod(action, size)
-            orders.append(order)
-        return (action, *reversed(orders))
+            action, choice = divmod(action, size)
+            choices.append(choice)
+        return (action, *reversed(choices))
 
-    def join_orders(self, orders: State) -> Array:
+    def join_orders(self, orders: Action) -> Array:
+        """The row-major index into `action_sizes`, from one entry for each decision."""
         action = orders[0]
         for order, size in zip(orders[1:], self.action_sizes[1:], strict=True):
             action = action * size + order
         return action
+
+    def packed_action(self, action: Action) -> Array:
+        """The form that `step` takes: the row-major index, wherever 32 bits hold it."""
+        if len(action) == 1:
+            return action[0]
+        return self.join_orders(action) if self.num_actions <= MOST_INDEXED_ACTIONS else action

@@ -1,7 +1,7 @@
 """What agents and wrappers may know of the future. A family overrides these with formulas."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,6 +14,11 @@ RewardFunction = Callable[[State, Array], Array]
 
 
 class Outlook:
+    has_leftover_matrix: ClassVar[bool] = False
+    """Whether it offers `leftover_matrix` and `selling_rewards`, as LostSales does."""
+    has_random_ages: ClassVar[bool] = False
+    """Whether it offers `life` and `add_delivery` for a weekly clock, as Platelet does."""
+
     def __init_subclass__(cls) -> None:
         """A bundled formula does not hold for a class that changes a method."""
         own = {name for name, member in vars(cls).items() if hasattr(member, "__get__")}
@@ -26,7 +31,8 @@ class Outlook:
         changed = {name for name in own if not name.startswith("_")} - {"prepare"}
         bundled = [parent for parent in cls.__mro__ if is_bundled(parent)]
         if not is_bundled(cls) and any(hasattr(b, name) for b in bundled for name in changed):
-            for name in {"expected_reward", "quick_expectation", "total_at_arrival"} - own:
+            formulas = {"expected_reward", "quick_expectation", "total_at_arrival"}
+            for name in (formulas | {"has_leftover_matrix"}) - own:
                 setattr(cls, name, vars(Outlook)[name])
 
     @property
@@ -34,11 +40,16 @@ class Outlook:
         """Whether `expected_reward` costs about as little as a step, so that agents may use it."""
         return False
 
+    @property
+    def has_myopic_formula(self: Any) -> bool:
+        """Whether the best order for the period of its arrival needs no list of the states."""
+        return bool(self.has_leftover_matrix or (self.lead_time == 0 and self.quick_expectation))
+
     def expected_reward(self: Any, xp: Namespace) -> RewardFunction:
         """A function for the mean reward of a state and action. This one sums over all outcomes."""
 
         def expected(state: State, action: Array) -> Array:
-            batch = np.broadcast_shapes(*(np.shape(entry) for entry in (*state, action)))
+            batch = np.broadcast_shapes(*map(np.shape, (*state, *self.split_action(action))))
             draw = Enumerated(xp, self.chances, batch)
             reward = self.step(xp, state, action, draw)[1]
             return (draw.weight * reward).reshape(-1, *batch).sum(0)
@@ -71,10 +82,11 @@ class Outlook:
 
     def until_arrival(self: Any, xp: Namespace, state: State, draw: Draw) -> tuple[State, Array]:
         """The stock that today's order will join, by age, and the waste until then."""
-        waste = 0
+        waste, nothing = 0, self.packed_action((0,) * len(self.action_sizes))
         for _ in range(self.lead_time):
-            state, _, info = self.step(xp, state, 0, draw)
-            waste = waste + (info["waste"] if len(self.action_sizes) == 1 else sum(info["waste"]))
+            state, _, info = self.step(xp, state, nothing, draw)
+            expired = info["waste"]
+            waste = waste + (sum(expired) if isinstance(expired, tuple) else expired)
         return tuple(cohort for product in self.products(state) for cohort in product.stock), waste
 
     def total_at_arrival(self, xp: Namespace, state: State, draw: Draw) -> Array:

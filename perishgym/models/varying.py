@@ -16,7 +16,7 @@ from perishgym.models import fields
 from perishgym.models.arrays import Array, Info, Namespace, State, as_index
 from perishgym.models.base import Model, Product
 from perishgym.models.chance import Draw
-from perishgym.models.listing import Listing
+from perishgym.models.state_space import StateSpace
 
 MEAN = "demand_mean"
 _LEVELS = 32  # of the mean demand, each with tables of its own
@@ -91,7 +91,7 @@ class Varying(Model):
         self.base, self.ranges, self.chances = base, _checked(base, ranges), dict(base.chances)
         shared = ["name", "perishable", "terminates", "periods", "start_period", "batch_size"]
         shared += ["lead_time", "max_position", "discount", "continuous_time", "steps_per_time"]
-        shared += [name for name in ("shelf_life", "load") if hasattr(base, name)]
+        shared += ["shelf_life", "offered_load", "order_decisions", "action_names"]
         vars(self).update({name: getattr(base, name) for name in shared})
         self.levelled: tuple[str, ...] = ()
         for name, low, high in self.ranges:
@@ -163,13 +163,24 @@ class Varying(Model):
         return self.base.products(self._own(state))
 
     def room(self, xp: Namespace, state: State) -> Array:
-        return as_index(xp, self.base.room(xp, self._own(state)))
+        room = self.base.room(xp, self._own(state))
+        return (
+            tuple(as_index(xp, x) for x in room) if isinstance(room, tuple) else as_index(xp, room)
+        )
+
+    @property
+    def defines_room(self) -> bool:
+        return self.base.defines_room
+
+    @property
+    def cuts_its_orders(self) -> bool:
+        return self.base.cuts_its_orders
 
     @property
     def knows_demand(self) -> bool:
         return False
 
-    def listing(self) -> Listing:
+    def listing(self) -> StateSpace:
         raise NotSolvableError(
             f"This {self.name} draws its settings at each reset, so it has no one solution. "
             "Leave out `vary` to solve one setting."

@@ -1,5 +1,6 @@
 """The exact optimum."""
 
-from perishgym.solvers.solving import Solution, solve
+from perishgym.solvers.solution import Solution
+from perishgym.solvers.solving import solve
 
 __all__ = ["Solution", "solve"]

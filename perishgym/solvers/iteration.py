@@ -18,14 +18,17 @@ import numpy as np
 
 from perishgym.envs.dispatch import UNSPLIT
 from perishgym.errors import ConvergenceError
-from perishgym.models.arrays import Array
+from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
+from perishgym.models.contract import check_starts
+from perishgym.models.decisions import has_limit
 from perishgym.solvers import devices
 from perishgym.solvers.backups import backup_for
 from perishgym.solvers.backups.base import Mode
+from perishgym.solvers.backups.brute_force import BruteForceBackup
 from perishgym.system.progress import Advance
 
-_DAMPING = 0.75
+DAMPING = 0.75
 _FULL_SWEEP_EVERY = 25
 _WORTH_RESTRICTING = 1_000_000  # states × actions
 _SMALL = 2_000_000  # states × actions
@@ -34,10 +37,16 @@ _PERIODS_A_CALL = 6  # of a finite horizon
 
 
 def _back_up(
-    tables: Any, values: Array, policies: Array, knobs: Array, *, size: int, starts: tuple[int, ...]
+    tables: Any,
+    values: Array,
+    policies: Array,
+    schedule: Array,
+    *,
+    size: int,
+    starts: tuple[int, ...],
 ) -> tuple[Array, Array, Array]:
     """Several periods in one call, since the system takes long to hand out fresh buffers."""
-    (first, end, mode), discount = knobs[:3].astype(int), knobs[3]
+    (first, end, mode), discount = schedule[:3].astype(int), schedule[3]
     backup = devices.unpad_tables(tables)
 
     def step(done: Array, carry: Any) -> Any:
@@ -87,6 +96,7 @@ class Bellman:
     def __init__(self, model: Model, brute_force: bool = False, brief: bool = False):
         """A `brief` use is worth less compilation."""
         listing = model.listing()
+        check_starts(model)
         self.model, self.size = model, listing.size
         self.starts = tuple(int(listing.rank(np, model.inventory(s))) for s in model.starts())
         with jax.enable_x64(True):
@@ -120,15 +130,32 @@ class Bellman:
     def back_up(self, values: Array, periods: range, policies: Array, mode: Mode = Mode.ALL) -> Any:
         """Backwards through `periods`, each with its row of `policies`. Returns the values in the
         first, and for each the actions and the value of every first state's inventory."""
-        knobs = np.array([periods.start, periods.stop, mode, self.model.discount], float)
+        schedule = np.array([periods.start, periods.stop, mode, self.model.discount], float)
         return self._back_up(
-            self.tables, values, policies, knobs, size=self.size, starts=self.starts
+            self.tables, values, policies, schedule, size=self.size, starts=self.starts
         )
 
     def greedy(self, values: Array, period: int) -> tuple[Array, Array]:
         """One period's values, and its actions on the host."""
         values, policies, _ = self.back_up(values, range(period, period + 1), self.no_policies)
         return values, self.fetch_policies(policies)[0]
+
+    def with_fixed(self, values: Array, period: int, actions: Array) -> tuple[Array, Array]:
+        """One period's values, and those of the starts, under an action for each or all states."""
+        policies = self.place_policies(np.reshape(actions, (1, -1)))
+        values, _, firsts = self.back_up(values, range(period, period + 1), policies, Mode.FIXED)
+        return values, firsts
+
+    def uncut(self, period: int) -> Array:
+        """`[rank]`: the largest action that a family's own backup may be held to."""
+        model = self.model
+        if isinstance(self.tables, BruteForceBackup) or not has_limit(model):
+            return model.num_actions - 1
+        return model.room(np, (period,) * model.has_clock + self._stocks)
+
+    @cached_property
+    def _stocks(self) -> State:
+        return self.model.listing().vectors()
 
     def compile(self) -> Any:
         with jax.enable_x64(True):
@@ -155,6 +182,11 @@ class Iterate:
     guessed: bool = False  # then only a few sweeps are left, and all must be full
     widths: list[float] = field(default_factory=list)
     bounds: tuple[float, float] | None = None  # set at the end
+    start_values: float = 0.0  # over a finite horizon: the sum over the starts passed so far
+
+
+class StalledError(ConvergenceError):
+    """The bounds on an average reward have stopped closing, as when it depends on the state."""
 
 
 def _bounds(model: Model, empty: Array, least: float, most: float) -> Array:
@@ -167,17 +199,33 @@ def _bounds(model: Model, empty: Array, least: float, most: float) -> Array:
     return np.mean([empty[first][i] for i, first in enumerate(firsts)]) + rest
 
 
+def widest_bounds(lower: float, upper: float, tolerance: float) -> float:
+    """The floor is rounding error, which is all that is left where the value is zero."""
+    return max(tolerance * abs(lower + upper) / 2, 1e-11)
+
+
+def not_converged(sweeps: int, lower: float, upper: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"Value iteration did not converge in {sweeps} sweeps: the value is between "
+        f"{lower:.7g} and {upper:.7g}. Raise max_iterations or the tolerance."
+    )
+
+
 def iterate(
     bellman: Bellman,
     state: Iterate,
     *,
     fixed: bool = False,
+    patient: bool = False,
     tolerance: float,
     max_sweeps: int,
     advance: Advance,
     save: Callable[[Iterate], None] = lambda state: None,
 ) -> tuple[float, float]:
-    """Sweep until the bounds meet, and return them. With `fixed`, keep the policies as given."""
+    """Sweep until the bounds meet, and return them. With `fixed`, keep the policies as given.
+
+    Unless it is `patient`, it raises `StalledError` where more sweeps seem of no use.
+    """
     model = bellman.model
     large = bellman.size * model.num_actions > _WORTH_RESTRICTING
     restrict = large and model.periods == 1 and bellman.tables.nearby_pays and not state.guessed
@@ -188,22 +236,21 @@ def iterate(
         )
         week = range(model.periods)
         values, state.policies, empty = bellman.back_up(state.values, week, state.policies, mode)
-        empty, weight = np.asarray(empty), _DAMPING if state.damped else 1.0
+        empty, weight = np.asarray(empty), DAMPING if state.damped else 1.0
         # Values count only relative to each other; the offset keeps them small and precise.
         state.values, change = bellman.compare(state.values, values, weight, float(empty[0][0]))
         lower, upper = _bounds(model, empty, *np.asarray(change)).tolist()
         state.sweeps += 1
         state.widths = [*state.widths[-5:], upper - lower]
-        # The floor is rounding error, which is all that is left where the value is zero.
-        target = max(tolerance * abs(lower + upper) / 2, 1e-11)
+        target = widest_bounds(lower, upper, tolerance)
         closed = upper - lower <= target
         if closed and mode != Mode.NEARBY:
             state.bounds = lower, upper
-        elif fixed and model.discount == 1:
-            # If a policy's chain has several closed classes, its bounds never meet.
+        elif model.discount == 1 and not patient:
             widths.append(upper - lower)
-            if len(widths) > (wait := _STALLED_SWEEPS + 2 * len(model.highs)):
-                max_sweeps *= widths[-1] < 0.99 * widths[-wait]
+            wait = _STALLED_SWEEPS + 2 * len(model.highs)
+            if len(widths) > wait and widths[-1] >= 0.99 * widths[-wait]:
+                raise StalledError(f"The bounds stay at {lower:.7g} and {upper:.7g}.")
         # Orders start to pay once the sweeps span the lead time.
         state.full_next = closed or (state.sweeps - model.lead_time - 1) % _FULL_SWEEP_EVERY == 0
         # Slow progress is the sign of a cycle, which damping breaks.
@@ -214,11 +261,14 @@ def iterate(
         if state.bounds is None and not (
             state.sweeps < max_sweeps and math.isfinite(upper - lower)
         ):
-            raise ConvergenceError(
-                f"Value iteration did not converge in {state.sweeps} sweeps: the value is between "
-                f"{lower:.7g} and {upper:.7g}. Raise max_iterations or the tolerance."
-            )
+            raise not_converged(state.sweeps, lower, upper)
     return state.bounds
+
+
+def start_values(model: Model, periods: range, firsts: Array) -> float:
+    """The summed values of the starts that lie in `periods`, from the last result of `back_up`."""
+    starts = enumerate(model.period(np, start) for start in model.starts())
+    return sum(float(firsts[t - periods.start][i]) for i, t in starts if t in periods)
 
 
 def induct(
@@ -232,8 +282,9 @@ def induct(
         state.values, policies, empty = bellman.back_up(state.values, span, bellman.no_policies)
         state.policies = [*bellman.fetch_policies(policies)[: len(span)], *state.policies]
         state.sweeps += len(span)
+        state.start_values += start_values(bellman.model, span, np.asarray(empty))
         if span.start == 0:
-            state.bounds = (float(np.mean(np.asarray(empty)[0])),) * 2
+            state.bounds = (state.start_values / len(bellman.starts),) * 2
         advance(state.sweeps / periods, f"period {span.start}")
         save(state)
     return state.bounds

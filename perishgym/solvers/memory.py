@@ -10,11 +10,15 @@ import psutil
 
 from perishgym.errors import NotSolvableError
 from perishgym.models.base import Model
+from perishgym.models.decisions import MOST_JOINT_ACTIONS, check_joint_actions
 from perishgym.solvers.backups import backup_for
 
 _GIGABYTE = 10**9
 _RUNTIME = 400_000_000  # Python, JAX and the compiler
 _MOST_STATES = 2**31 - 1  # ranks are int32
+
+QUICK_STATES = 20_000_000
+"""Above this many states a period, sweeping them takes minutes, and must be asked for."""
 
 
 def estimate(model: Model, brute_force: bool = False) -> int:
@@ -56,6 +60,9 @@ def _shown(number: Decimal) -> str:
 
 
 def check_fits(model: Model, brute_force: bool = False, limit_gb: float | None = None) -> None:
+    check_joint_actions(
+        model.action_sizes, "An exact solution", MOST_JOINT_ACTIONS, NotSolvableError
+    )
     needed, size = estimate(model, brute_force), model.listing().size
     # Every process builds the index tables whole on its host, however large the devices are.
     limit = min(available(), host_bytes()) if limit_gb is None else int(limit_gb * _GIGABYTE)
@@ -78,3 +85,8 @@ def fits(model: Model, limit_gb: float | None = None) -> bool:
     except NotSolvableError:
         return False
     return True
+
+
+def listable(model: Model, most: int = QUICK_STATES) -> bool:
+    """Whether it can be solved, and has at most so many states a period."""
+    return fits(model) and model.listing().size <= most

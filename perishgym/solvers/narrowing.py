@@ -50,6 +50,7 @@ def first_guess(full: Bellman, tolerance: float, advance: Advance) -> Iterate:
         iterate(
             bellman,
             state,
+            patient=True,
             tolerance=tolerance,
             max_sweeps=_MOST_SWEEPS,
             advance=lambda share, text: advance(0, f"with small orders first, {share:.0%}"),

@@ -2,49 +2,30 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from perishgym.envs.unwrapping import model_of
-from perishgym.errors import ConvergenceError
+from perishgym.errors import ConvergenceError, NotSolvableError
 from perishgym.models import fields
+from perishgym.models.arrays import Array
 from perishgym.models.base import Model
-from perishgym.policy import Policy, tabulated
-from perishgym.solvers.iteration import Bellman, induct, iterate
+from perishgym.policy import tabulated
+from perishgym.solvers import devices, multichain
+from perishgym.solvers.iteration import Bellman, Iterate, StalledError, induct, iterate
 from perishgym.solvers.memory import check_fits
 from perishgym.solvers.narrowing import first_guess
-from perishgym.system.progress import show_progress
+from perishgym.solvers.solution import Solution
+from perishgym.solvers.values import OptimalValues
+from perishgym.system.progress import Advance, show_progress
 from perishgym.system.storage import PathLike
 
 MAX_SWEEPS = 20_000
 _LARGE = 5_000_000  # states a period
 _MOST_WIDENINGS = 4
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The optimal value lies between `lower` and `upper`; `value` is their midpoint."""
-
-    value: float
-    lower: float
-    upper: float
-    states: int
-    iterations: int
-    seconds: float
-    policy: Policy = field(repr=False)
-
-    def summary(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "policy"}
-
-    def save(self, path: PathLike) -> None:
-        """Write the policy and these figures to one `.npz`, which `perishgym.load` reads."""
-        replace(self.policy, notes=self.policy.notes | {"solution": self.summary()}).save(path)
-
-    def __call__(self, observation: Any) -> Any:
-        return self.policy(observation)
 
 
 def until_range_suffices(
@@ -63,6 +44,39 @@ def until_range_suffices(
         "The value keeps changing as the range of states widens, so the backlog or the stock "
         "seems to grow without bound in the long run, however slowly."
     )
+
+
+def _sweep(
+    bellman: Bellman,
+    state: Iterate,
+    tolerance: float,
+    max_sweeps: int,
+    advance: Advance,
+    save: Callable[[Iterate], None],
+) -> tuple[tuple[float, float], Array, OptimalValues]:
+    """The bounds, the `[period, rank]` actions, and the values."""
+    model = bellman.model
+    if model.terminates:
+        bounds = induct(bellman, state, advance=advance, save=save)
+        return bounds, np.stack(state.policies), OptimalValues(model)
+    sweep = partial(
+        iterate,
+        bellman,
+        state,
+        tolerance=tolerance,
+        max_sweeps=max_sweeps,
+        advance=advance,
+        save=save,
+    )
+    try:
+        bounds = sweep(patient=model.widened() is not None)
+    except StalledError:
+        try:
+            return multichain.solve(model, state, tolerance, max_sweeps, advance)
+        except NotSolvableError:  # too large for that, and it may only be slow
+            bounds = sweep(patient=True)
+    values = OptimalValues(model, devices.fetch(state.values)[: bellman.size])
+    return bounds, bellman.fetch_policies(state.policies), values
 
 
 def solve(
@@ -86,6 +100,12 @@ def solve(
         checkpoint: a folder to save progress in, and to resume from.
         memory_limit_gb: refuse a larger problem. The default is 80% of the memory.
         progress: show progress on standard error.
+
+    Returns:
+        The optimal value with its bounds, an optimal policy, and the value of every state.
+
+    Raises:
+        NotSolvableError: if the states are continuous, or the problem does not fit in memory.
     """
     began, asked = time.perf_counter(), model_of(env)
     default = 1e-5 if asked.listing().size > _LARGE else 1e-6
@@ -106,23 +126,13 @@ def solve(
             if state is None:
                 state = bellman.start() if brute_force else first_guess(bellman, width, advance)
             save = store.save if store else lambda state: None
-            if model.terminates:
-                lower, upper = induct(bellman, state, advance=advance, save=save)
-                actions = np.stack(state.policies)
-            else:
-                lower, upper = iterate(
-                    bellman,
-                    state,
-                    tolerance=width,
-                    max_sweeps=most_sweeps,
-                    advance=advance,
-                    save=save,
-                )
-                actions = bellman.fetch_policies(state.policies)
+            (lower, upper), actions, values = _sweep(
+                bellman, state, width, most_sweeps, advance, save
+            )
         policy = tabulated("optimal", model, actions)
         value, states = (lower + upper) / 2, bellman.size * model.periods
         seconds = time.perf_counter() - began
-        return value, Solution(value, lower, upper, states, state.sweeps, seconds, policy)
+        return value, Solution(value, lower, upper, states, state.sweeps, seconds, policy, values)
 
     solution: Solution = until_range_suffices(asked, solve_range, width)[1]
     return solution

@@ -60,21 +60,23 @@ def check_version(path: PathLike, version: object, newest: int = FORMAT_VERSION)
         )
 
 
-def write_archive(path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    text = json.dumps({"format_version": FORMAT_VERSION, **header})
+def write_archive(
+    path: PathLike, header: Mapping[str, Any], arrays: Mapping[str, Any], version: int
+) -> None:
+    text = json.dumps({"format_version": version, **header})
     members: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
     with replacing(path) as file:
         np.savez_compressed(file, header=np.array(text), **members)
 
 
-def read_archive(path: PathLike) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_archive(path: PathLike, newest: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the header and the arrays. Nothing is unpickled."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:
         with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
             header = json.loads(str(archive["header"]))
-            check_version(path, header["format_version"])
+            check_version(path, header["format_version"], newest)
             return header, {name: archive[name] for name in archive.files if name != "header"}
     except InputError:
         raise

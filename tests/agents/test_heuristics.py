@@ -5,10 +5,11 @@ import pytest
 from helpers import CASES, SMALL, large, make
 
 import perishgym
-from perishgym.agents import heuristics, myopic, tuning
-from perishgym.agents.catalogue import heuristics_for
-from perishgym.agents.rules import base_stock
-from perishgym.agents.tuning import Axis, Search
+from perishgym.agents.heuristics import myopic, tuned, tuning
+from perishgym.agents.heuristics.rules import base_stock
+from perishgym.agents.heuristics.search_spaces import Axis
+from perishgym.agents.heuristics.tuning import Search
+from perishgym.agents.registry import heuristics_for
 from perishgym.models.registry import build
 from perishgym.policy import Policy
 
@@ -201,7 +202,7 @@ def test_bad_agents_and_options_are_named(agent, options, message):
 def test_exact_values_settle_a_large_models_last_steps(monkeypatch):
     monkeypatch.setattr(tuning, "_SMALL_MODEL", 0)
     model = build("MixedIssuing-v0", "m3-l0-cvr1-f0")
-    rule = heuristics.HEURISTICS["capped-base-stock"]
+    rule = tuned.capped_base_stock
     search = Search(model, rule.rule, rule.axes(model), 0, lambda *shown: None)
     search.most_runs = search.last_runs = 16  # too few to tell neighbours apart
     level, cap = search.settle(np.array([9, 6]))

@@ -6,16 +6,11 @@ from helpers import CASES, every_family, large, make, optional_rows, unoptimised
 
 import perishgym
 from perishgym import wrappers
-from perishgym.agents import (
-    adp,
-    dcl,
-    dqn,
-    experience,
-    networks,
-    ppo,
-    relaxation_bound,
-    train_ppo_seeds,
-)
+from perishgym.agents import relaxation_bound, train_ppo_seeds
+from perishgym.agents.model_based import adp
+from perishgym.agents.model_based.dcl import labels
+from perishgym.agents.model_based.dcl.settings import Settings as DclSettings
+from perishgym.agents.rl import dqn, networks, ppo, rollouts
 from perishgym.evaluation.reference import optima, stored
 from perishgym.leaderboard import lookup
 from perishgym.leaderboard.rows import is_heuristic
@@ -113,6 +108,55 @@ def test_training_repeats_from_a_seed_and_never_reads_the_optimum(agent, monkeyp
     assert any((first[key] != other[key]).any() for key in first)
 
 
+@pytest.mark.parametrize("agent", TINY)
+def test_a_callback_gets_numbers_as_training_goes_on_and_changes_nothing(agent):
+    env, heard = make("Platelet-v0", instance="adp-m3-neg2-k10-w20"), []
+    policy = perishgym.train(env, agent, seed=5, callback=heard.append, **TINY[agent])
+    assert [each["steps"] for each in heard] == sorted({each["steps"] for each in heard}) != []
+    assert all(np.isfinite(list(each.values())).all() for each in heard)
+    # The reported settings train the same policy again.
+    np.testing.assert_equal(
+        perishgym.train(env, agent, **policy.parameters).weights, policy.weights
+    )
+
+
+@unoptimised
+def test_ppo_reports_its_losses_and_heeds_its_options():
+    def trained(**options):
+        heard, short = (
+            [],
+            {"steps": 2048, "num_envs": 16, "callback": lambda each: heard.append(each)},
+        )
+        perishgym.train("LeadTime-v0", "ppo", **short, **options)
+        return heard
+
+    usual, frozen = trained(), trained(max_gradient_norm=1e-12)
+    # A policy that cannot move stays uniform over the 11 orders.
+    assert [each["entropy"] for each in frozen] == pytest.approx([np.log(11)] * 4, abs=1e-3)
+    assert frozen[-1]["approx_kl"] < 1e-6 < usual[0]["approx_kl"]
+    assert frozen[-1]["clip_fraction"] == 0 < usual[0]["clip_fraction"]
+    assert trained(value_coefficient=1e-9)[-1]["value_loss"] > 1.2 * usual[-1]["value_loss"]
+    with pytest.raises(perishgym.InputError, match="Only a learner"):
+        perishgym.train("LeadTime-v0", "base-stock", callback=print)
+
+
+@pytest.mark.parametrize(
+    ("given", "used"),
+    [
+        ({"num_envs": 20}, (20, 8)),
+        ({"num_envs": 15, "minibatches": 5}, (15, 5)),
+        ({"num_envs": 2, "minibatches": 3}, (2, 3)),
+        ({"steps": 100_000}, (16, 8)),
+    ],
+)
+def test_recurrent_ppo_keeps_the_sizes_that_it_is_given_and_uses_every_run(given, used):
+    settings = ppo.RecurrentSettings(epochs=1, **given)
+    settings.scale_to(build("LeadTime-v0"))
+    assert (settings.num_envs, settings.minibatches) == used
+    order = ppo.minibatches(jax.random.key(0), settings.num_envs, settings)
+    assert (len(np.unique(order)), len(order)) == used
+
+
 @pytest.mark.parametrize("agent", ["ppo", "dqn"])
 def test_a_model_free_learner_keeps_to_its_steps_and_beats_base_stock(agent, monkeypatch):
     env = make("LeadTime-v0", instance="m3-exp6")
@@ -130,8 +174,8 @@ def test_a_teacher_adds_its_potential_less_the_last_one():
     for teacher in (None, "constant"):
         settings = dqn.Settings(steps=1000, teacher=teacher, shaping=2, discount=0.5)
         settings.scale_to(model)
-        scaling = experience.normalisation(model, settings) | {"teacher": np.array([3.0])}
-        trainer = dqn.Trainer(settings, traceable(model), scaling)
+        scaling = rollouts.calibrate(model, settings)
+        trainer = dqn.DqnTrainer(settings, traceable(model), scaling, {"theta": np.array([3.0])})
         collect = jax.jit(lambda key, own=trainer: own.collect(own.start(0), 0, key)[1])
         seen.append(collect(jax.random.key(0)))
     potential = -2 * abs(seen[0].action[:, 0] - 3)
@@ -139,7 +183,7 @@ def test_a_teacher_adds_its_potential_less_the_last_one():
     np.testing.assert_allclose(added, potential - np.append(0, potential[:-1]) / 0.5)
     assert potential.any()
     policy = perishgym.train(model, "dqn", steps=1000, teacher="base-stock")
-    assert "teacher" not in policy.weights
+    assert "theta" not in policy.weights
 
 
 def test_a_memory_finds_the_ages_that_the_observation_hides(tmp_path):
@@ -207,11 +251,11 @@ def test_table_1_of_the_dcl_paper():
         (jnp.zeros(6, "int32"), jnp.ones(6, "int32")),
         jnp.array([0, 0, 0, 1, 1, 1]),
     )
-    returns = dcl.trajectory_return(
+    returns = labels.trajectory_return(
         Stepper(model),
-        lambda state: 1,
+        lambda state: (1,),
         state,
-        first_order,
+        (first_order,),
         lambda t: Replayed(scenarios[t], AtMean(jnp, {})),
         4,
     )
@@ -223,8 +267,10 @@ def test_halving_and_common_random_numbers_each_improve_the_labels():
     solution, state = perishgym.solve(env), (np.full(600, 5, "int32"), np.full(600, 7, "int32"))
 
     def share_right(**switches):
-        settings = dcl.Settings(scenarios=40, horizon=16, expected_rewards=False, **switches)
-        behind, _ = dcl.regrets(solution.policy, state, 600, settings, np.random.default_rng(0))
+        settings = DclSettings(scenarios=40, horizon=16, expected_rewards=False, **switches)
+        behind, _ = labels.regrets(
+            solution.policy, state, (0 * state[0],), (0,), settings, np.random.default_rng(0)
+        )
         return np.mean(behind.argmin(1) == solution([5, 7]))
 
     uniform = share_right(halving=False)
@@ -234,9 +280,9 @@ def test_halving_and_common_random_numbers_each_improve_the_labels():
 def test_a_rollout_stops_with_the_horizon_of_its_earliest_run():
     stepper = Stepper(traceable(model := build("Pharma-v0", "short-peak-m2-w2-b100")))
     keys, times = run_keys(0, 2), jnp.array([model.periods - 5, model.periods - 2], "int32")
-    state, order = (times, *stepper.start(keys)[1:]), jnp.ones(2, "int32")
-    found = dcl.trajectory_return(
-        stepper, lambda state: 1, state, order, lambda t: stepper.draw(keys, t), 24
+    state, order = (times, *stepper.start(keys)[1:]), (jnp.ones(2, "int32"),)
+    found = labels.trajectory_return(
+        stepper, lambda state: (1,), state, order, lambda t: stepper.draw(keys, t), 24
     )
     by_hand = np.zeros(2)
     for time in range(5):
@@ -248,16 +294,16 @@ def test_a_rollout_stops_with_the_horizon_of_its_earliest_run():
 def test_orders_are_sampled_with_their_chances_and_never_beyond_the_room():
     model, runs = traceable(build("LostSales-v0", max_order=4)), 100_000
     logits = jnp.tile(jnp.log(jnp.array([1, 4, 2, 3, 90], "float32")) + 200, (runs, 1))
-    heads = networks.heads(model, logits, jnp.full(runs, 3))
-    drawn = networks.sampled(model, heads, Stepper(model).draw(run_keys(0, runs), 0))
+    heads = networks.heads(model, logits, (jnp.full(runs, 3),))
+    (drawn,) = networks.sampled(heads, Stepper(model).draw(run_keys(0, runs), 0))
     assert np.bincount(drawn) / runs == pytest.approx([0.1, 0.4, 0.2, 0.3], abs=0.006)
 
 
 def test_features_are_centred_where_a_pipeline_settles():
     model, settings = build("RandomLeadTime-v0", "exponential-r10-h1-b1"), ppo.Settings()
     settings.scale_to(model)
-    net, in_transit, _ = experience.normalisation(model, settings)["centre"]
-    assert (net, in_transit) == pytest.approx((0, model.load), abs=3)  # by Little's law
+    net, in_transit, _ = rollouts.calibrate(model, settings)["centre"]
+    assert (net, in_transit) == pytest.approx((0, model.offered_load), abs=3)  # by Little's law
 
 
 def test_dcl_comes_close_to_the_optimum():

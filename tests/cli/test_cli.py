@@ -123,8 +123,11 @@ def test_policies_of_format_1_keep_their_value(file):
     )
 
 
-def test_a_recurrent_policy_of_format_1_keeps_its_orders():
-    policy = perishgym.load(FIXTURES / "v1-ppo-recurrent.npz")  # for hidden ages and varying costs
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_recurrent_policy_of_each_format_keeps_its_orders(version):
+    policy = perishgym.load(
+        FIXTURES / f"v{version}-ppo-recurrent.npz"
+    )  # for hidden ages and varying costs
     memory, orders = policy.initial(1), []
     for stock in (0, 9, 4, 4, 12, 2, 2, 6):
         memory, order = policy.step(memory, [[stock, 4, 9, 6, 1]])

@@ -123,9 +123,9 @@ def test_a_keyword_that_would_be_ignored_is_refused(name, ignored, beside):
 def test_an_instance_and_a_saved_policy_give_way_to_a_keyword(tmp_path):
     model = build("Platelet-v0", "adp-m5-endo-k10-w5", life_probabilities=[0, 1], demand=[0, 1])
     assert build("Platelet-v0", **model.parameters).fingerprint == model.fingerprint
-    header, weights = read_archive(FIXTURES / "v1-solution.npz")
+    header, weights = read_archive(FIXTURES / "v1-solution.npz", 1)
     header["parameters"]["start_weekday"] = 3
-    write_archive(tmp_path / "p.npz", header, weights)
+    write_archive(tmp_path / "p.npz", header, weights, 1)
     assert (
         perishgym.load(tmp_path / "p.npz").value
         == perishgym.load(FIXTURES / "v1-solution.npz").value

@@ -17,9 +17,11 @@ from scipy import sparse, stats
 
 import perishgym
 from perishgym.envs.interface import all_choices
-from perishgym.evaluation import chains, exact
-from perishgym.evaluation.actors import own_actor, tabulate
-from perishgym.evaluation.subjects import subject_of
+from perishgym.evaluation.adapters.choosing import adapt
+from perishgym.evaluation.adapters.protocol import CompiledRule
+from perishgym.evaluation.exact import chains
+from perishgym.evaluation.exact import value as exact
+from perishgym.evaluation.exact.reachable import Reached
 from perishgym.models.registry import build
 from perishgym.solvers import narrowing
 from perishgym.solvers.iteration import Bellman
@@ -169,7 +171,7 @@ def test_the_exact_value_agrees_with_stepping_gymnasium(name, data, seed, stocha
             observation, reward, *_ = env.step(action)
             returns[run] += model.discount**time * reward
     plain = perishgym.Stochastic(chances) if stochastic else lambda o: choices[chances(o).argmax(1)]
-    value = subject_of(env, plain).exact(10**6, False).value
+    value = exact.exact(adapt(env, plain)).value
     assert value == pytest.approx(returns.mean(), abs=4 * stats.sem(returns) + 0.02)
 
 
@@ -190,19 +192,19 @@ def test_searching_and_sweeping_agree(name, keywords, stochastic, monkeypatch):
     found = []
     for budget in (1e9, -1e9):
         monkeypatch.setattr(exact, "_QUICK_OUTCOMES", budget)
-        found.append(subject_of(env, policy).exact(10**6, False))
-    assert (found[0].reached is None, found[1].reached is None) == (False, True)
+        found.append(exact.exact(adapt(env, policy)))
+    assert [isinstance(each.frozen, Reached) for each in found] == [True, False]
     assert found[0].value == pytest.approx(found[1].value, rel=3e-7)
 
 
 @pytest.mark.parametrize("name", ["Platelet-v0", "MixedIssuing-v0", "LostSales-v0"])
 def test_sweeping_only_the_positions_that_a_policy_keeps_to_changes_nothing(name, monkeypatch):
     model = build(name, **SMALL[name])
-    actor = own_actor(perishgym.train(model, "base-stock", level=5))
+    policy = CompiledRule(perishgym.train(model, "base-stock", level=5))
     monkeypatch.setattr(narrowing, "_WORTH_NARROWING", 0)
-    narrow, its_answers = narrowing.within_position(model, lambda m: tabulate(m, actor), 10**6)
+    narrow, its_answers = narrowing.within_position(model, policy.tabulate, 10**6)
     assert narrow.max_position == 5
-    whole = exact.table_value(Bellman(model), tabulate(model, actor))
+    whole = exact.table_value(Bellman(model), policy.tabulate(model))
     assert exact.table_value(Bellman(narrow), its_answers) == pytest.approx(whole, rel=3e-7)
 
 

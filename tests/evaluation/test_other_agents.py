@@ -13,15 +13,15 @@ from helpers import make, make_vec
 import perishgym
 from perishgym import Stateful, Stochastic
 from perishgym import wrappers as w
-from perishgym.evaluation import stepping
+from perishgym.evaluation.adapters import foreign_wrappers
 
 QUICK = {"discount": 0.8}
 
 
 @pytest.fixture(autouse=True)
 def _watch_briefly(monkeypatch):
-    monkeypatch.setattr(stepping, "_WATCHED_STEPS", 1000)
-    monkeypatch.setattr(stepping, "_WATCHED_PERIODS", 200)
+    monkeypatch.setattr(foreign_wrappers, "_WATCHED_STEPS", 1000)
+    monkeypatch.setattr(foreign_wrappers, "_WATCHED_PERIODS", 200)
 
 
 def rule(observations):
@@ -252,3 +252,24 @@ def test_benchmark_takes_a_wrapped_environment_of_the_right_instance():
     assert ranked[0].results == ranked[1].results
     with pytest.raises(perishgym.InputError, match="is not LeadTime-v0 m2-exp1"):
         perishgym.benchmark(lambda env: (plain(), rule), env="LeadTime-v0")
+
+
+@pytest.mark.parametrize(
+    "one_at_a_time", [lambda o: 4 if sum(o) < 5 else 0, lambda o: int(7 - o[0] - o[1]), lambda o: 4]
+)
+def test_a_function_of_one_observation_is_shown_the_batched_form(one_at_a_time):
+    with pytest.raises(perishgym.InputError, match=r"lambda batch: np\.array"):
+        perishgym.evaluate(plain(), one_at_a_time)
+
+
+def test_a_simulated_value_says_why():
+    def reason(env, policy, **how):
+        return perishgym.evaluate(env, policy, runs=2, **how).reason
+
+    stacked, generator = gym.wrappers.FrameStackObservation(plain(), 2), np.random.default_rng(0)
+    assert reason(plain(), rule) is None
+    assert "FrameStackObservation" in reason(stacked, lambda o: rule(o[:, -1]))
+    assert "memory" in reason(plain(), Stateful(lambda m, o, key: (m, rule(o)), np.zeros))
+    assert "Stochastic" in reason(plain(), lambda o: generator.integers(9, size=len(o)))
+    assert 'method="simulated"' in reason(plain(), rule, method="simulated")
+    assert "continuous" in reason(make("Pharma-v0", forecast=[5, 9]), lambda o: 0 * rule(o))

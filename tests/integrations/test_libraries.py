@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from helpers import ROOT, make
-from scipy import stats
+from scipy import special, stats
 
 import perishgym
 from perishgym.envs.unwrapping import unwrap
@@ -153,3 +153,43 @@ def test_stable_baselines_enters_every_contest():
     assert (row["method"], row["gap_percent"] > 0) == ("simulated", True)
     with pytest.raises(perishgym.BudgetError):
         perishgym.benchmark(entrant(PPO, "MlpPolicy", extra=1), **how)
+
+
+def test_a_torch_module_is_a_policy_as_it_is():
+    import torch
+
+    torch.manual_seed(0)
+    env, linear = make("LeadTime-v0"), torch.nn.Linear(2, 11)
+    module = torch.nn.Sequential(linear, torch.nn.Dropout(0.5))
+    weight, bias = (p.detach().numpy().astype(float) for p in linear.parameters())
+
+    def value(policy):
+        return perishgym.evaluate(env, policy, method="exact").value
+
+    assert value(module) == pytest.approx(value(lambda o: (o @ weight.T + bias).argmax(1)))
+    assert module.training
+    with_gradients = perishgym.Stochastic(lambda o: linear(torch.as_tensor(o)).softmax(-1))
+    in_numpy = perishgym.Stochastic(lambda o: special.softmax(o @ weight.T + bias, 1))
+    assert value(with_gradients) == pytest.approx(value(in_numpy), rel=1e-5)
+
+
+@pytest.mark.parametrize("told_apart", [False, True])
+def test_an_agent_trained_through_supersuit(told_apart):
+    import supersuit
+    from stable_baselines3 import PPO
+
+    env = perishgym.parallel_env("Substitution-v0", discount=1, observation="own", max_order=(8, 8))
+    env = supersuit.agent_indicator_v0(env) if told_apart else env
+    vector = supersuit.pettingzoo_env_to_vec_env_v1(env)
+    envs = supersuit.concat_vec_envs_v1(vector, 8, base_class="stable_baselines3")
+    agent = PPO("MlpPolicy", envs, n_steps=64, learning_rate=2e-3, gamma=0.8).learn(30_000)
+    theirs = np.zeros(40)
+    for run in range(len(theirs)):
+        seen, _ = env.reset(seed=run)
+        while env.agents:
+            actions = {name: agent.predict(o, deterministic=True)[0] for name, o in seen.items()}
+            seen, rewards, *_ = env.step(actions)
+            theirs[run] += rewards["product_a"]
+    report = assert_agrees(theirs, env, agent)
+    assert report.method == "exact"
+    assert perishgym.evaluate(envs, agent).value == pytest.approx(report.value)

@@ -11,12 +11,13 @@ import pytest
 from helpers import FIXTURES, large
 
 import perishgym
-from perishgym.evaluation.exact import TOLERANCE, listable
+from perishgym.evaluation.exact.value import TOLERANCE
 from perishgym.evaluation.reference.stored import RESULTS, Entry, read_entries, write_entries
 from perishgym.leaderboard import SUITES, building, lookup, records, verification
 from perishgym.leaderboard.submissions import read_result
 from perishgym.models.registry import build
 from perishgym.solvers import memory
+from perishgym.solvers.memory import listable
 
 NASTY = '=cmd|<img src=x onerror="document.title=1"></script>\\input{a}_$%'
 

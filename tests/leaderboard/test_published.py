@@ -7,10 +7,10 @@ import pytest
 from helpers import large, make, optional_rows
 
 import perishgym
-from perishgym.agents.safety_stock import safety_bounds
+from perishgym.agents.heuristics.safety_stock import safety_bounds
 from perishgym.evaluation import Simulation
-from perishgym.evaluation.actors import Actor
-from perishgym.evaluation.exact import exact_value
+from perishgym.evaluation.adapters.protocol import CompiledRule
+from perishgym.evaluation.exact.value import exact
 from perishgym.leaderboard import lookup, published
 from perishgym.models.registry import build
 
@@ -151,7 +151,7 @@ def test_zipkins_costs(law, p, lead):
             keywords = limits.get(agent, {"max_position": roomy})
             model = build("LostSales-v0", instance, **keywords)
             policy = perishgym.train(model, agent)
-            value = exact_value(model, Actor(policy.rule, policy.operands))
+            value = exact(CompiledRule(policy)).value
             expected = ZIPKIN_DIFFERS.get((instance, agent), figure["value"])
             assert value == pytest.approx(expected, abs=0.005), agent
 

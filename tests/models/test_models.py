@@ -11,8 +11,8 @@ from perishgym.models.arrays import scalars
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw, Sampled, scenarios, survival_tables
 from perishgym.models.compiled import Hashed, run_keys
-from perishgym.models.listing import Listing
 from perishgym.models.registry import build, families
+from perishgym.models.state_space import StateSpace
 
 
 class Scripted(Draw):
@@ -173,7 +173,7 @@ def test_named_demands_match_scipy(given, cdf):
 @settings(max_examples=40)
 @given(caps=st.lists(st.integers(1, 4), max_size=4), limit=st.none() | st.integers(1, 9))
 def test_a_listing_numbers_each_vector_once(caps, limit):
-    listing = Listing(tuple(caps), limit)
+    listing = StateSpace(tuple(caps), limit)
     wanted = {v for v in np.ndindex(*(cap + 1 for cap in caps)) if sum(v) <= (limit or 99)}
     assert listing.size == len(wanted)
     assert (set(zip(*listing.vectors(), strict=True)) or {()}) == wanted

@@ -9,7 +9,7 @@ import pytest
 from helpers import every_case, every_family
 
 import perishgym
-from perishgym.agents import networks, ppo
+from perishgym.agents.rl import ppo
 from perishgym.evaluation.simulation import roll_out
 from perishgym.models.compiled import run_keys
 from perishgym.models.registry import build
@@ -39,11 +39,9 @@ def test_the_simulator_and_ppo_lower_for_cuda(name, keywords):
     settings.scale_to(model)
     state = tuple(np.zeros(1) for _ in model.highs)
     traced = traceable(model)
-    size = jax.eval_shape(partial(networks.raw_features, traced, {}, batch=(1,)), state).shape[1]
-    trainer = ppo.Trainer(settings, traced, {"centre": np.zeros(size), "scale": np.ones(size)})
-    assert (
-        assert_lowers_in_full_precision(trainer.train, jax.eval_shape(trainer.start, 0), 0, 1) > 0
-    )
+    size = jax.eval_shape(partial(settings.features(model).raw, traced, batch=(1,)), state).shape[1]
+    trainer = ppo.PpoTrainer(settings, traced, {"centre": np.zeros(size), "scale": np.ones(size)})
+    assert assert_lowers_in_full_precision(trainer.update, jax.eval_shape(trainer.start, 0), 0) > 0
     policy = perishgym.train(model, "base-stock", level=[5] * len(model.action_sizes))
     simulator = partial(roll_out, policy.rule, flows=True)
     assert_lowers_in_full_precision(simulator, trainer.model, policy.operands, run_keys(0, 8), 0, 9)

@@ -1,6 +1,8 @@
+import pickle
 import sys
 import types
 
+import gymnasium
 import jax
 import numpy as np
 import pytest
@@ -149,3 +151,13 @@ def test_the_stable_baselines_adapter(name, keywords, monkeypatch):
     )
     with pytest.raises(perishgym.InputError, match="SameStep"):
         w.to_sb3(make_vec(name, 3, **keywords))
+
+
+def test_wrappers_are_classes_in_every_interface():
+    name = "LeadTime-v0"
+    for env in (make(name), make_vec(name, 2), perishgym.make(name)[0]):
+        wrapped = pickle.loads(pickle.dumps(w.HideAges(env)))
+        assert isinstance(wrapped, w.HideAges)
+        assert not isinstance(wrapped, w.RecordKPIs)
+    assert isinstance(w.HideAges(make(name)), gymnasium.Wrapper)
+    assert [n for n in w.__all__ if not isinstance(getattr(w, n), type)] == ["to_sb3"]

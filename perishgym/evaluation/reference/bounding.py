@@ -1,7 +1,6 @@
 """Which bound the leaderboard takes for each family, and how much work it may be."""
 
 from perishgym.errors import NotSolvableError
-from perishgym.evaluation.exact import listable
 from perishgym.evaluation.reference import stored
 from perishgym.families.lost_sales import LostSales
 from perishgym.families.pharma import Pharma
@@ -9,12 +8,13 @@ from perishgym.families.platelet import Platelet
 from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models.base import Model
 from perishgym.solvers import bounds, solve
+from perishgym.solvers.memory import listable
 
 _MOST_STATES = 50_000_000
 _BEYOND_ONE_ORDER = 8  # units of stock that are still followed by age
 
 
-def tightest_bound(model: Model) -> bounds.Bound:
+def tightest_bound(model: Model) -> bounds.ProvenBound:
     """An upper bound on the optimal value of `model`, with its method. Raises `NotSolvableError`
     for a family that has none."""
     match model:

@@ -1,11 +1,11 @@
 """The optimal value that a gap is measured from."""
 
 from perishgym.errors import ConvergenceError
-from perishgym.evaluation.exact import MOST_STATES, listable
 from perishgym.evaluation.reference import stored
 from perishgym.models.base import Model
 from perishgym.solvers import solve
 from perishgym.solvers.backups.brute_force import digest
+from perishgym.solvers.memory import QUICK_STATES, listable
 
 _solved: dict[str, float | None] = {}
 
@@ -19,7 +19,7 @@ def remember_optimum(model: Model, value: float) -> None:
     _solved[_key(model)] = value
 
 
-def optimal_value(model: Model, progress: bool = True, most: int = MOST_STATES) -> float | None:
+def optimal_value(model: Model, progress: bool = True, most: int = QUICK_STATES) -> float | None:
     """The stored optimum of this very model. Otherwise it is solved, if it has at most `most`
     states, with `progress` on standard error. None where neither gives a value."""
     if not (model.built_in or listable(model, most)):

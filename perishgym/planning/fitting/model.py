@@ -8,8 +8,8 @@ import numpy as np
 from perishgym.errors import InputError, NotSolvableError
 from perishgym.models import demand
 from perishgym.models.base import Model
-from perishgym.models.listing import Listing
 from perishgym.models.registry import build
+from perishgym.models.state_space import StateSpace
 from perishgym.planning.arrays import Floats
 from perishgym.planning.fitting.estimates import DemandFit, LifeFit, frozen
 from perishgym.planning.terms import Terms
@@ -82,7 +82,10 @@ def smallest_pack(fit: DemandFit, terms: Terms) -> int:
     pack, entries = max(math.ceil(peak / _PLAN_ORDER), 1), terms.shelf_life + terms.lead_time - 1
     while True:
         order, position = _limits([_in_packs(law, pack) for law in fit.laws()], terms)
-        if Listing((order,) * entries, position).size <= _PLAN_STATES and order <= 4 * _PLAN_ORDER:
+        if (
+            StateSpace((order,) * entries, position).size <= _PLAN_STATES
+            and order <= 4 * _PLAN_ORDER
+        ):
             return pack
         if pack > peak / 2:
             raise NotSolvableError(

@@ -12,7 +12,7 @@ from perishgym.models.arrays import Array
 
 T = TypeVar("T")
 
-_TIE = 1e-13  # an order must beat a smaller one by more than rounding error
+TIE = 1e-13  # an order must beat a smaller one by more than rounding error
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -96,7 +96,7 @@ def maximise(
     def consider(carry: Any) -> Any:
         action, best, chosen = carry
         value = action_value(action)
-        better = jnp.where(mode == Mode.FIXED, policy == action, value - _TIE * abs(value) > best)
+        better = jnp.where(mode == Mode.FIXED, policy == action, value - TIE * abs(value) > best)
         best, chosen = jnp.where(better, value, best), jnp.where(better, action, chosen)
         return first_wanted(action + 1), best, chosen
 

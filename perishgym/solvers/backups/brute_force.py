@@ -3,18 +3,23 @@
 import hashlib
 import math
 from collections.abc import Iterator
+from itertools import product
 from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from perishgym.models.arrays import Array, State
+from perishgym.models.arrays import Array, State, as_index
 from perishgym.models.base import Model
-from perishgym.models.branching import check_bounds
 from perishgym.models.chance import Enumerated
-from perishgym.solvers.backups.base import Backup, maximise, pytree
+from perishgym.models.contract import check_probabilities, check_step
+from perishgym.models.decisions import transition
+from perishgym.solvers.backups.base import TIE, Backup, Mode, maximise, pytree
 from perishgym.solvers.backups.operators import look_up
 
 _AT_ONCE = 2_000_000  # outcomes held while tables are built
+_PAIRS_AT_ONCE = 4096  # of a state and an action
 
 
 def outcome_count(model: Model) -> int:
@@ -26,8 +31,22 @@ def outcome_count(model: Model) -> int:
             widths.append(model.chances[name].shape[-1])
             return 0
 
-    model.step(np, model.starts()[0], 0, Counting(np, model.chances, ()))
+    nothing = (0,) * len(model.action_sizes)
+    transition(np, model, model.starts()[0], nothing, Counting(np, model.chances, ()))
     return math.prod(widths)
+
+
+class _Checked(Enumerated):
+    def __init__(self, model: Model, count: int):
+        super().__init__(np, model.chances, (count,))
+        self._model = model
+
+    def __call__(self, name: str, *row: Array) -> Array:
+        table = self._model.chances[name]
+        if not (abs(table.sum(-1) - 1) < 1e-9).all() or table.min() < 0:  # in a row that is used?
+            rows = table[tuple(as_index(np, index) for index in row)]
+            check_probabilities(self._model, name, rows, self.weight > 0)
+        return super().__call__(name, *row)
 
 
 def outcomes(model: Model, period: int, stocks: State, actions: Array) -> Iterator[Any]:
@@ -37,9 +56,9 @@ def outcomes(model: Model, period: int, stocks: State, actions: Array) -> Iterat
     for first in range(0, len(actions), step):
         part = slice(first, first + step)
         state = (period,) * model.has_clock + tuple(x[part].astype(int) for x in stocks)
-        draw = Enumerated(np, model.chances, actions[part].shape)
-        after, reward, _ = model.step(np, state, actions[part], draw)
-        check_bounds(model, after, draw.weight > 0)
+        draw = _Checked(model, len(actions[part]))
+        after, reward, _ = transition(np, model, state, model.split_action(actions[part]), draw)
+        check_step(model, state, after, draw.weight > 0)
         chance, reward, rank = (
             np.broadcast_to(table, draw.weight.shape).reshape(-1, len(actions[part]))
             for table in (draw.weight, reward, listing.rank(np, model.inventory(after)))
@@ -76,9 +95,17 @@ class BruteForceBackup(Backup):
         rewards = np.empty((*shape, listing.size))
         chances = np.empty((*shape, outcome_count(model), listing.size))
         ranks, stocks = np.empty(chances.shape, "int32"), listing.vectors()
-        for at in np.ndindex(shape):
-            for part, *tables in outcomes(model, at[0], stocks, np.full(listing.size, at[1])):
-                rewards[at][part], chances[at][:, part], ranks[at][:, part] = tables
+        together = max(_PAIRS_AT_ONCE // listing.size, 1)  # actions
+        for period, first in product(range(model.periods), range(0, shape[1], together)):
+            count = min(together, shape[1] - first)
+            actions, states = np.divmod(np.arange(count * listing.size), listing.size)
+            actions += first
+            for part, reward, chance, rank in outcomes(
+                model, period, tuple(entry[states] for entry in stocks), actions
+            ):
+                rewards[period, actions[part], states[part]] = reward
+                place = period, actions[part], slice(None), states[part]
+                chances[place], ranks[place] = chance.T, rank.T
         return cls(rewards, chances, ranks)
 
     @classmethod
@@ -91,4 +118,12 @@ class BruteForceBackup(Backup):
             after = look_up(future, self.ranks[period, action])
             return self.rewards[period, action] + (self.chances[period, action] * after).sum(0)
 
-        return maximise(action_value, self.rewards.shape[1], policy, mode)
+        _, count, size = self.rewards.shape
+        if count <= size:
+            return maximise(action_value, count, policy, mode)
+        # Several decisions can make far more actions than states. A loop over them would crawl.
+        values = jax.vmap(action_value)(jnp.arange(count))
+        best = values.max(0)
+        chosen = jnp.argmax(values >= best - TIE * abs(best), 0).astype(policy.dtype)
+        chosen = jnp.where(mode == Mode.FIXED, policy, chosen)
+        return jnp.take_along_axis(values, chosen[None], 0)[0], chosen

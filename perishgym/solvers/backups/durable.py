@@ -9,7 +9,7 @@ import numpy as np
 from perishgym.families.lost_sales import LostSales
 from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models.arrays import Array
-from perishgym.models.listing import Listing
+from perishgym.models.state_space import StateSpace
 from perishgym.solvers.backups.base import Backup, Mode, maximise, pytree, undominated
 from perishgym.solvers.backups.operators import look_up
 from perishgym.solvers.devices import divide
@@ -17,9 +17,9 @@ from perishgym.solvers.devices import divide
 _BLOCK = 2**15  # cells
 
 
-def _staying(model: LostSales) -> Listing:
+def _staying(model: LostSales) -> StateSpace:
     """The orders, but for today's, that are still in transit tomorrow."""
-    return Listing(model.listing().caps[1:-1], model.max_position)
+    return StateSpace(model.listing().caps[1:-1], model.max_position)
 
 
 @pytree

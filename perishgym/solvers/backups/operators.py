@@ -19,7 +19,7 @@ import numpy as np
 from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand, stock
 from perishgym.models.arrays import Array
-from perishgym.models.listing import Listing
+from perishgym.models.state_space import StateSpace
 from perishgym.solvers.backups.base import IN_BOUNDS, pytree, static
 from perishgym.solvers.devices import divide
 
@@ -44,7 +44,7 @@ def plan_stages(lengths: Sequence[int], first: int = 0) -> Stages:
     return tuple(stages)
 
 
-def issue_one(rows: Listing, first_cohort: int, issuing: str) -> Array:
+def issue_one(rows: StateSpace, first_cohort: int, issuing: str) -> Array:
     """The index map D on `rows`, whose stock starts at entry `first_cohort`."""
     vectors = rows.vectors()
     left, _ = stock.issue(np, vectors[first_cohort:], np.int16(1), issuing)
@@ -62,7 +62,9 @@ class Stream:
     passed: Stages = static()
 
     @classmethod
-    def build(cls, law: Array, rows: Listing, first_cohort: int, issuing: str, oldest: int) -> Self:
+    def build(
+        cls, law: Array, rows: StateSpace, first_cohort: int, issuing: str, oldest: int
+    ) -> Self:
         issued = issue_one(rows, first_cohort, issuing)
         stocked = issued != np.arange(rows.size)
         issued = issued * stocked
@@ -111,7 +113,7 @@ class Selling:
     max_cohort: int = static()
 
     @classmethod
-    def build(cls, model: ShelfModel, rows: Listing, first_cohort: int) -> Self:
+    def build(cls, model: ShelfModel, rows: StateSpace, first_cohort: int) -> Self:
         most = model.max_cohort
         lifo, fifo = (
             Stream.build(model.chances[model.streams[rule]], rows, first_cohort, rule, oldest)
@@ -119,7 +121,7 @@ class Selling:
             else None
             for rule, oldest in (("lifo", 0), ("fifo", most))
         )
-        vectors = Listing((*rows.caps, most), rows.limit).vectors()
+        vectors = StateSpace((*rows.caps, most), rows.limit).vectors()
         oldest = vectors[-1].astype("int32")
         source = None
         if rows.limit is not None:
@@ -150,10 +152,10 @@ class ByNewest:
     count: int = static()
 
     @classmethod
-    def build(cls, most: int, rows: Listing) -> Self:
+    def build(cls, most: int, rows: StateSpace) -> Self:
         if rows.limit is None:
             return cls(None, most + 1)
-        whole, vectors = Listing((most, *rows.caps), rows.limit), rows.vectors()
+        whole, vectors = StateSpace((most, *rows.caps), rows.limit), rows.vectors()
         source = np.zeros((most + 1, rows.size), "int32")
         for first in range(most + 1):
             fit = rows.size_within(first)

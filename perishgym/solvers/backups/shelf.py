@@ -12,7 +12,7 @@ from perishgym.families.platelet import Platelet
 from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
 from perishgym.models.arrays import Array
-from perishgym.models.listing import Listing
+from perishgym.models.state_space import StateSpace
 from perishgym.solvers.backups.base import Backup, maximise, pytree, static, undominated
 from perishgym.solvers.backups.operators import (
     ByNewest,
@@ -104,7 +104,7 @@ class PipelineBackup(Backup):
     @classmethod
     def build(cls, model: ShelfModel) -> Self:
         apart = model.lead_time > 1 and model.max_position is None
-        rows = Listing(model.listing().caps[1 + apart :], model.max_position)
+        rows = StateSpace(model.listing().caps[1 + apart :], model.max_position)
         units = range(0, model.max_cohort + 1, model.batch_size)
         return cls(
             Orders.build(model),
@@ -118,7 +118,7 @@ class PipelineBackup(Backup):
     @classmethod
     def working_numbers(cls, model: ShelfModel) -> int:
         listing = model.listing()
-        rows = Listing(listing.caps[1:], listing.limit)
+        rows = StateSpace(listing.caps[1:], listing.limit)
         return 10 * listing.size + 2 * (model.max_cohort + 1) * rows.size
 
     def __call__(self, future: Array, period: Array, policy: Array, mode: Array) -> Any:
@@ -225,7 +225,7 @@ class InstantBackup(Backup):
     @classmethod
     def working_numbers(cls, model: ShelfModel) -> int:
         listing = model.listing()
-        on_sale = Listing((*listing.caps, model.max_cohort), listing.limit).size
+        on_sale = StateSpace((*listing.caps, model.max_cohort), listing.limit).size
         return 6 * on_sale + (2 * model.max_cohort + 3 * model.shelf_life + 8) * listing.size
 
     def on_sale(self, future: Array, period: Array) -> Callable[..., Array]:

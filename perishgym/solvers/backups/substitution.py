@@ -14,7 +14,7 @@ import numpy as np
 
 from perishgym.families.substitution import Substitution
 from perishgym.models.arrays import Array
-from perishgym.models.listing import Listing
+from perishgym.models.state_space import StateSpace
 from perishgym.solvers.backups.base import Backup, maximise, pytree, undominated
 from perishgym.solvers.backups.operators import issue_one, look_up
 from perishgym.solvers.devices import divide
@@ -22,7 +22,7 @@ from perishgym.solvers.devices import divide
 _WORTH_COMPILING = 100_000  # states, from which the test for dominated orders pays
 
 
-def _paths(aged: Listing, steps: int) -> Array:
+def _paths(aged: StateSpace, steps: int) -> Array:
     """`[step, stock]`: the stock after that many units are issued."""
     issued, paths = issue_one(aged, 0, "fifo"), [np.arange(aged.size, dtype="int32")]
     while len(paths) < steps:
@@ -53,7 +53,7 @@ class SubstitutionBackup(Backup):
     @classmethod
     def build(cls, model: Substitution) -> Self:
         most, life = model.max_order, model.shelf_life
-        aged = [Listing((cap,) * (life - 1)) for cap in most]
+        aged = [StateSpace((cap,) * (life - 1)) for cap in most]
         total_a, total_b = (
             np.arange(cap + 1, dtype="int32")[:, None] + sum(stocks.vectors())
             for cap, stocks in zip(most, aged, strict=True)

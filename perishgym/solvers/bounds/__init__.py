@@ -1,8 +1,8 @@
 """Proven upper bounds on the optimal value, for models that are too large to solve."""
 
-from perishgym.solvers.bounds.base import Bound
+from perishgym.solvers.bounds.base import ProvenBound
 from perishgym.solvers.bounds.lead_times import one_moment, shorter_lead_time
 from perishgym.solvers.bounds.life_cycle import newsvendors
 from perishgym.solvers.bounds.position import optimistic_beyond
 
-__all__ = ["Bound", "newsvendors", "one_moment", "optimistic_beyond", "shorter_lead_time"]
+__all__ = ["ProvenBound", "newsvendors", "one_moment", "optimistic_beyond", "shorter_lead_time"]

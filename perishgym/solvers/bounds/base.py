@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 
-class Bound(NamedTuple):
+class ProvenBound(NamedTuple):
     """No policy has a higher `value`. It is computed, not simulated."""
 
     value: float

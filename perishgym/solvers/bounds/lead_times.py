@@ -13,12 +13,12 @@ from perishgym.families.random_lead_time import RandomLeadTime
 from perishgym.models.arrays import Array, Namespace
 from perishgym.models.base import Model
 from perishgym.models.model_file import rebuild
-from perishgym.solvers.bounds.base import Bound
+from perishgym.solvers.bounds.base import ProvenBound
 
 _KNOTS = 24
 
 
-def shorter_lead_time(model: LostSales, upper: Callable[[Model], float | None]) -> Bound:
+def shorter_lead_time(model: LostSales, upper: Callable[[Model], float | None]) -> ProvenBound:
     """A shorter lead time never costs more, since one can hold an order back. `upper` bounds a
     model's optimum, or is None if that is too dear; the longest lead time with an answer counts.
 
@@ -29,11 +29,11 @@ def shorter_lead_time(model: LostSales, upper: Callable[[Model], float | None]) 
         if (
             value := upper(rebuild(model.name, model.parameters, lead_time=lead, **limits))
         ) is not None:
-            return Bound(value, f"the optimum at lead time {lead}")
-    return Bound(0.0, "no cost at all")
+            return ProvenBound(value, f"the optimum at lead time {lead}")
+    return ProvenBound(0.0, "no cost at all")
 
 
-def one_moment(model: RandomLeadTime) -> Bound:
+def one_moment(model: RandomLeadTime) -> ProvenBound:
     """Let the planner care only for the cost at one moment, start from any stock, and learn at
     once whether each unit will arrive by then. The state is the net inventory y that it heads for.
 
@@ -88,4 +88,6 @@ def one_moment(model: RandomLeadTime) -> Bound:
         rtol=1e-10,
         atol=1e-10,
     )
-    return Bound(-float(solved.y[:, -1].min()), "one moment at a time, with a price on orders")
+    return ProvenBound(
+        -float(solved.y[:, -1].min()), "one moment at a time, with a price on orders"
+    )

@@ -18,7 +18,7 @@ import numpy as np
 from perishgym.families.pharma import Pharma
 from perishgym.models import demand
 from perishgym.models.arrays import Array
-from perishgym.solvers.bounds.base import Bound
+from perishgym.solvers.bounds.base import ProvenBound
 
 _POINTS = 4001
 
@@ -57,7 +57,7 @@ def _least_cost(model: Pharma, period: int, shortage: float) -> Callable[[int, f
     return least
 
 
-def newsvendors(model: Pharma) -> Bound:
+def newsvendors(model: Pharma) -> ProvenBound:
     lead, life, holding = model.lead_time, model.shelf_life, model.holding_cost
     units = model.batch_size * np.arange(1, model.max_batches + 1)
     price = min(float((model.ordering_cost(np, units) / units).min()), model.shortage_cost)
@@ -69,4 +69,4 @@ def newsvendors(model: Pharma) -> Bound:
         charged = min(holding, covered / lead) if lead else holding
         costs.append(sum(least(days, charged) for least in windows))
     sold = model.mean_demand(np)[lead:].sum()
-    return Bound(-float(max(costs) + price * sold), "a newsvendor for each period")
+    return ProvenBound(-float(max(costs) + price * sold), "a newsvendor for each period")

@@ -16,7 +16,7 @@ from perishgym.models import demand
 from perishgym.models.arrays import Array
 from perishgym.models.model_file import rebuild
 from perishgym.solvers import devices
-from perishgym.solvers.bounds.base import Bound
+from perishgym.solvers.bounds.base import ProvenBound
 from perishgym.solvers.iteration import Bellman, Iterate, iterate
 from perishgym.solvers.solving import MAX_SWEEPS
 from perishgym.system.progress import show_progress
@@ -66,10 +66,10 @@ class _Optimistic(Bellman):
         return np.append(inside, outside), policies, firsts[::-1]
 
 
-def optimistic_beyond(model: Platelet, limit: int, progress: bool = True) -> Bound:
+def optimistic_beyond(model: Platelet, limit: int, progress: bool = True) -> ProvenBound:
     """`limit` is at least `max_order`, or else a cohort could not overflow."""
     with jax.enable_x64(True), show_progress("Bounding", progress) as advance:
         bellman = _Optimistic(model, limit)
         state = Iterate(np.zeros(bellman.size + model.max_stock - limit), bellman.no_policies)
         _, upper = iterate(bellman, state, tolerance=1e-6, max_sweeps=MAX_SWEEPS, advance=advance)
-    return Bound(upper, f"exact up to {limit} units, and optimistic beyond")
+    return ProvenBound(upper, f"exact up to {limit} units, and optimistic beyond")

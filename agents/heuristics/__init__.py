@@ -1,0 +1,1 @@
+"""Ordering rules with a few parameters, and the search that tunes them."""

@@ -1,0 +1,1 @@
+"""Learners that need more of the model than episodes."""

@@ -1,0 +1,245 @@
+"""All that is known of each agent. Importing this starts no JAX."""
+
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from perishgym.agents.task import LearnerSettings, Options, Task
+from perishgym.errors import InputError, check_name
+from perishgym.models.base import Model
+from perishgym.models.decisions import orders_each_product
+from perishgym.models.fields import configure
+
+if TYPE_CHECKING:
+    from perishgym.policy import Policy
+
+
+class Scope(NamedTuple):
+    """The models that an agent applies to."""
+
+    description: str
+    covers: Callable[[Model], bool]
+
+
+def _listable(model: Model) -> bool:
+    from perishgym.solvers.memory import listable
+
+    return listable(model)
+
+
+def _periodic(model: Model) -> bool:
+    return not model.continuous_time
+
+
+def _one_order(model: Model) -> bool:
+    return len(model.action_sizes) == 1 and orders_each_product(model)
+
+
+def _single(model: Model) -> bool:
+    return _periodic(model) and _one_order(model)
+
+
+def _forecasts(model: Model) -> bool:
+    return _single(model) and model.knows_demand
+
+
+def _perishes(model: Model) -> bool:
+    ordered = _periodic(model) and orders_each_product(model)
+    return ordered and model.perishable and model.knows_demand
+
+
+def _ages_at_random(model: Model) -> bool:
+    return model.has_random_ages and model.discount < 1
+
+
+def _looks_ahead(model: Model) -> bool:
+    return _forecasts(model) and not model.terminates
+
+
+def _has_myopic(model: Model) -> bool:
+    return _looks_ahead(model) and (model.has_myopic_formula or _listable(model))
+
+
+def _is_concave(model: Model) -> bool:
+    return _forecasts(model) and not (model.has_clock or model.perishable or model.fixed_cost)
+
+
+_ANY = Scope("every model", lambda model: True)
+_ORDERS = Scope("models whose action is one order for each product", orders_each_product)
+_SINGLE = Scope("the order of one product, under periodic review", _single)
+_FORECAST = Scope("the order of one product with a known demand, under periodic review", _forecasts)
+
+
+def _long_run(model: Model) -> Options:
+    """Under uniform lead times there is no optimum, and PPO's is the best known policy."""
+    unsolved = model.continuous_time and not model.whole_units
+    return {"steps": 100_000_000, "num_envs": 1024, "entropy": 0.04} if unsolved else {}
+
+
+def _resolve(path: str) -> Any:
+    return pkgutil.resolve_name(f"perishgym.agents.{path}")
+
+
+@dataclass(frozen=True)
+class Agent:
+    """Code is named by its path, because Flax and Optax take a while to import."""
+
+    kind: Literal["heuristic", "learner", "reference"]
+    scope: Scope
+    trainer_path: str
+    """A function from a `Task` and the options to a policy."""
+    settings_path: str | None = None
+    """A learner's dataclass of options."""
+    needs_ages: bool = True
+    has_memory: bool = False
+    on_a_budget: Literal["none", "structure"] | None = None
+    """What an agent that can do with sampled steps still reads of the model."""
+    stored_for: Callable[[Model], bool] = lambda model: False
+    """Where the leaderboard stores a learner, beyond the suites."""
+    stored_options: Callable[[Model], Options] = lambda model: {}
+    """The options that it is stored with."""
+
+    @property
+    def trainer(self) -> Any:
+        return _resolve(self.trainer_path)
+
+    @property
+    def settings(self) -> type[LearnerSettings] | None:
+        return None if self.settings_path is None else _resolve(self.settings_path)
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether it is a rule with a vector of parameters."""
+        return self.trainer_path.startswith("heuristics.tuned")
+
+    def configured(self, name: str, options: Options) -> LearnerSettings | Options:
+        """What the trainer takes: a learner's checked settings, or else the options as given."""
+        if (kind := self.settings) is None:
+            return options
+        return configure(kind, name, kind.presets.get(str(options.get("preset")), {}) | options)
+
+    def fit(self, task: Task, options: Options) -> "Policy":
+        policy: Policy = self.trainer(task, self.configured(task.agent, options))
+        return policy
+
+    def model_use(self, options: Options) -> str:
+        """What training reads of the model: "none", its "structure" but not demand, or "full"."""
+        if self.on_a_budget != "none" or (kind := self.settings) is None:
+            return self.on_a_budget or "full"
+        options = vars(kind()) | options
+        return "none" if options["model_free"] and not options.get("teacher") else "full"
+
+
+def _tuned(rule: str, scope: Scope, needs_ages: bool = True) -> Agent:
+    return Agent("heuristic", scope, f"heuristics.tuned:{rule}", needs_ages=needs_ages)
+
+
+def _learner(module: str, scope: Scope, settings: str = "Settings", **more: Any) -> Agent:
+    return Agent("learner", scope, f"{module}:fit", f"{module}:{settings}", **more)
+
+
+_MODEL_FREE: dict[str, Any] = {"needs_ages": False, "on_a_budget": "none"}
+
+OPTIMAL, YARDSTICK = "optimal", "base-stock"
+"""The agents that tables measure the others against."""
+
+AGENTS = {
+    OPTIMAL: Agent(
+        "reference",
+        Scope("models that `solve` can handle", lambda model: True),
+        "heuristics.references:optimal",
+    ),
+    "random": Agent("reference", _ANY, "heuristics.references:uniform", **_MODEL_FREE),
+    YARDSTICK: _tuned("base_stock", _ORDERS, needs_ages=False),
+    "constant": _tuned("constant", Scope("periodic review", _periodic), needs_ages=False),
+    "capped-base-stock": _tuned("capped_base_stock", _SINGLE, needs_ages=False),
+    "s-S": _tuned("reorder_point", _SINGLE, needs_ages=False),
+    "waste-aware": _tuned(
+        "waste_aware", Scope("orders of perishable products with a known demand", _perishes)
+    ),
+    "bsp-low-ew": _tuned(
+        "bsp_low_ew",
+        Scope(
+            "the order of one perishable product, without an end of the horizon",
+            lambda model: _perishes(model) and _looks_ahead(model),
+        ),
+    ),
+    "myopic": Agent(
+        "heuristic",
+        Scope("the order of one product, without an end of the horizon", _has_myopic),
+        "heuristics.myopic:myopic",
+    ),
+    "myopic-2": Agent(
+        "heuristic",
+        Scope(
+            "the order of one product with listable states, without an end of the horizon",
+            lambda model: _looks_ahead(model) and _listable(model),
+        ),
+        "heuristics.myopic:myopic_2",
+    ),
+    "generalized-base-stock": _tuned(
+        "generalized_base_stock",
+        Scope("one order in continuous time", lambda m: m.continuous_time and _one_order(m)),
+    ),
+    "order-up-to": _tuned("order_up_to", _FORECAST, needs_ages=False),
+    "planner": _tuned("planner", _FORECAST),
+    "projected-inventory": _tuned("projected_inventory", _FORECAST),
+    "ppo": _learner(
+        "rl.ppo", _ANY, stored_for=_ANY.covers, stored_options=_long_run, **_MODEL_FREE
+    ),
+    "ppo-pil": _learner("rl.ppo", _ANY, "ProjectedSettings"),
+    "ppo-recurrent": _learner("rl.ppo", _ANY, "RecurrentSettings", has_memory=True, **_MODEL_FREE),
+    "dqn": _learner("rl.dqn", _ANY, **_MODEL_FREE),
+    "fit-and-solve": _learner(
+        "model_based.fit_and_solve",
+        Scope("the bundled families, with listable states", lambda m: m.built_in and _listable(m)),
+        on_a_budget="structure",
+    ),
+    # These two are also stored where they have published figures to meet.
+    "dcl": _learner(
+        "model_based.dcl.generations", _ANY, stored_for=lambda m: m.continuous_time and _listable(m)
+    ),
+    "marginal": _learner(
+        "model_based.marginal",
+        Scope("one durable product, without a clock or a fixed cost", _is_concave),
+        stored_for=lambda model: _is_concave(model) and not _listable(model),
+    ),
+    "adp": _learner("model_based.adp", Scope("discounted Platelet-v0", _ages_at_random)),
+    "bound-greedy": _learner(
+        "model_based.relaxation",
+        Scope(
+            "discounted Platelet-v0, unchanged, with listable states",
+            lambda m: _ages_at_random(m) and m.built_in and _listable(m),  # it uses the backup
+        ),
+    ),
+}
+
+
+def check_agent(name: str, model: Model, hides_ages: bool = False) -> str:
+    """Return `name`, or refuse an agent that is unknown or does not fit."""
+    scope = AGENTS[check_name("agent", name, AGENTS)].scope
+    if not scope.covers(model):
+        raise InputError(
+            f"{name} does not apply to this {model.name}. It is for {scope.description}."
+        )
+    if hides_ages and AGENTS[name].needs_ages:
+        blind = ", ".join(name for name, agent in AGENTS.items() if not agent.needs_ages)
+        raise InputError(f"{name} needs the ages of the stock. These do without: {blind}.")
+    return name
+
+
+def heuristics_for(model: Model) -> list[str]:
+    return [
+        n for n, agent in AGENTS.items() if agent.kind == "heuristic" and agent.scope.covers(model)
+    ]
+
+
+def baselines_for(model: Model) -> list[str]:
+    """The heuristics that apply, and the learners that are stored for such a model."""
+    return heuristics_for(model) + [n for n, agent in AGENTS.items() if agent.stored_for(model)]
+
+
+def default_agents(model: Model) -> list[str]:
+    """Those that a comparison fits unless it is told otherwise."""
+    return [OPTIMAL] * _listable(model) + [*heuristics_for(model), "ppo"]

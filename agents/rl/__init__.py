@@ -1,0 +1,1 @@
+"""Reinforcement learning from sampled episodes: PPO and DQN."""

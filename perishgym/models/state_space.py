@@ -1,0 +1,94 @@
+"""A numbering of all vectors within given bounds: the states of a model."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from perishgym.models.arrays import Array, Namespace, State
+
+
+@dataclass(frozen=True)
+class StateSpace:
+    """Vectors with `0 <= x - lows <= caps` and, if there is a `limit`, `sum(x - lows) <= limit`.
+
+    Without a limit the first entry varies fastest. With one, smaller totals come first, so the
+    vectors within any smaller limit are a prefix.
+    """
+
+    caps: tuple[int, ...]
+    limit: int | None = None
+    lows: tuple[int, ...] | None = None
+
+    @cached_property
+    def _offsets(self) -> list[Array]:
+        """`[k][t]`: how many vectors of the first k entries have a total below t."""
+        assert self.limit is not None
+        totals = np.arange(self.limit + 1)
+        offsets = [np.array([0] + [1] * len(totals), object)]  # Python integers cannot overflow
+        for cap in self.caps:
+            counts = offsets[-1][totals + 1] - offsets[-1][np.maximum(totals - cap, 0)]
+            offsets.append(np.concatenate([np.zeros(1, object), np.cumsum(counts)]))
+        return offsets
+
+    @cached_property
+    def size(self) -> int:
+        if self.limit is None:
+            return math.prod(cap + 1 for cap in self.caps)
+        return int(self._offsets[-1][-1])
+
+    def size_within(self, reserved: int) -> int:
+        """The length of the prefix that leaves room for `reserved` more units."""
+        if self.limit is None:
+            return self.size
+        return int(self._offsets[-1][max(self.limit + 1 - reserved, 0)])
+
+    @cached_property
+    def _skips(self) -> list[Array]:
+        """`[k][t]`: what entry k adds to a rank, where the total up to it is t."""
+        assert self.limit is not None
+        totals, offsets = np.arange(self.limit + 1), self._offsets
+        return [
+            (offsets[i + 1][totals] - offsets[i][np.maximum(totals - cap, 0)]).astype("int64")
+            for i, cap in enumerate(self.caps)
+        ]
+
+    def rank(self, xp: Namespace, vector: State, dtype: str = "int32") -> Array:
+        """The number of each vector. One out of bounds gets the number of a vector in bounds."""
+        rank, total, stride = xp.zeros((), dtype), 0, 1
+        for i, (entry, cap) in enumerate(zip(vector, self.caps, strict=True)):
+            low = self.lows[i] if self.lows else 0
+            entry = xp.clip(xp.asarray(entry).astype(dtype) - low, 0, cap)
+            if self.limit is None:
+                rank, stride = rank + stride * entry, stride * (cap + 1)
+            else:
+                total = xp.minimum(total + entry, self.limit)
+                rank = rank + xp.asarray(self._skips[i].astype(dtype))[total]
+        return rank
+
+    def contains(self, vector: State) -> Array:
+        """Whether each vector is one of these."""
+        lows, inside = self.lows or (0,) * len(self.caps), np.True_
+        for entry, low, cap in zip(vector, lows, self.caps, strict=True):
+            inside = inside & (entry >= low) & (entry <= low + cap)
+        return inside if self.limit is None else inside & (sum(vector) - sum(lows) <= self.limit)
+
+    def vectors(self) -> State:
+        """Every vector in order, as one array for each entry. Their type holds their sum too."""
+        lows = self.lows or (0,) * len(self.caps)
+        largest = max(sum(self.caps), self.limit or 0) + sum(map(abs, lows))
+        dtype = "int16" if largest < 2**15 else "int32"
+        if self.limit is None:
+            entries = list(np.indices([cap + 1 for cap in reversed(self.caps)], dtype)[::-1])
+        else:
+            entries, totals = [], np.zeros(1, dtype)
+            for cap, offsets in zip(self.caps, self._offsets, strict=False):
+                spans = [(offsets[max(t - cap, 0)], offsets[t + 1]) for t in range(self.limit + 1)]
+                heads = np.concatenate([np.arange(*span, dtype="int32") for span in spans])
+                longer = np.repeat(np.arange(len(spans), dtype=dtype), [b - a for a, b in spans])
+                entries = [*(entry[heads] for entry in entries), longer - totals[heads]]
+                totals = longer
+        return tuple(
+            x.ravel() + low if low else x.ravel() for x, low in zip(entries, lows, strict=True)
+        )
