@@ -100,9 +100,14 @@ def _params_class(names: tuple[str, ...], ignored: tuple[str, ...]) -> Any:
 
     fields = (*names, *ignored)
     body = {"__annotations__": dict.fromkeys(fields, Any), **dict.fromkeys(fields)}
+    body["__reduce__"] = lambda self: (_rebuilt_params, (names, ignored, vars(self)))
     params: type = struct.dataclass(type("EnvParams", (environment.EnvParams,), body))
     params.replace = replace  # type: ignore[attr-defined]
     return params
+
+
+def _rebuilt_params(names: tuple[str, ...], ignored: tuple[str, ...], values: Info) -> Any:
+    return _params_class(names, ignored)(**values)
 
 
 class GymnaxEnv(environment.Environment):  # type: ignore[misc]

@@ -232,9 +232,6 @@ def test_what_needs_every_combination_refuses_too_many(use):
 
 
 def test_a_table_of_format_1_keeps_its_actions_though_the_states_are_numbered_anew():
-    loaded, env = (
-        perishgym.load(FIXTURES / "v1-own-solution.npz"),
-        make("TestShop-v0", low=-2, max_position=9),
-    )
+    loaded = perishgym.load(FIXTURES / "v1-own-solution.npz")
     states = [[net, wear] for net in range(-2, 5) for wear in (0, 1)]
-    np.testing.assert_array_equal(loaded(states), perishgym.solve(env)(states))
+    assert loaded(states).tolist() == [3, 3, 2, 2] + [0] * 10
