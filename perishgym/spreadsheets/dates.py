@@ -37,8 +37,9 @@ _RANGES = {"year": (0, 2200), "month": (1, 12), "day": (1, 31), "week": (1, 53)}
 
 
 def _part_number(cell: str) -> int | None:
-    whole = re.fullmatch(r"(\d{1,4})(\.0*)?", cell)
-    return int(whole[1]) if whole else month_number(cell)
+    if not re.fullmatch(r"(?i)\d{1,4}(\.\d*)?(e\+?0?\d)?", cell):
+        return month_number(cell)
+    return int(float(cell)) if float(cell).is_integer() else None
 
 
 def _part(header: str) -> str | None:
@@ -107,11 +108,12 @@ def date_columns(sheet: Sheet) -> list[int] | dict[str, int]:
         return dated if set(dated) & set(timed) else valid
     unix = [i for i in timed if sheet.share(i, re.compile(time_zones.UNIX_TIME).fullmatch) >= 0.5]
     named = [i for i in sheet.cells if simplified(sheet.header[i]) in _DATE_NAMES]
-    serial = [i for i in named if sheet.share(i, re.compile(r"[2-6]\d{4}(\D.*)?").fullmatch) >= 0.5]
+    serial = [i for i in timed if sheet.share(i, re.compile(r"[2-6]\d{4}(\D.*)?").fullmatch) >= 0.5]
     faulty = [i for i in shaped if not _is_reference(sheet.header[i])]
     periods = [i for i in sheet.cells if _part(sheet.header[i]) and sheet.share(i, numbered) == 1]
     counted = periods if len(periods) == 1 and _part(sheet.header[periods[0]]) != "year" else []
-    return serial or unix or _parts(sheet) or valid or faulty or named or counted
+    sure = [i for i in serial if i in named] or unix
+    return sure or _parts(sheet) or valid or faulty or named or serial or counted
 
 
 def _counted(where: str, cells: pd.Series, first_date: str | None, period: str | None) -> pd.Series:
@@ -125,7 +127,8 @@ def _counted(where: str, cells: pd.Series, first_date: str | None, period: str |
     if first_date is None:
         raise InputError(
             f"{where} has numbers such as {cells.iloc[0]!r} in place of dates. Give the date of "
-            f"{step} {start}, as in --first-date 2011-01-29."
+            f"{step} {start}, as in --first-date 2011-01-29. Or name three columns with "
+            "--date-column YEAR,MONTH,DAY."
         )
     first = readable_dates("--first-date", pd.Series([str(first_date)], dtype=object))[0]
     if pd.isna(first):

@@ -27,8 +27,10 @@ def _are_totals(rows: pd.Series, dates: pd.Series, amounts: pd.Series) -> bool:
     """Whether on most of their days these rows make up the same simple share of all."""
     sums = amounts[rows].groupby(dates[rows]).sum().loc[lambda sums: sums != 0]
     shares = sums / amounts.groupby(dates).sum().reindex(sums.index)
-    return sums.nunique() >= 3 and any(
-        np.isclose(shares, share, rtol=0.005).mean() >= 0.8 for share in _SHARES
+    # Any rows keep their share while sales are constant, so then only a few that make half count.
+    possible = _SHARES if sums.nunique() >= 3 else _SHARES[: int(rows.mean() < 0.5)]
+    return len(sums) >= 3 and any(
+        np.isclose(shares, share, rtol=0.005).mean() >= 0.8 for share in possible
     )
 
 

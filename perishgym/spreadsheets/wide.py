@@ -41,6 +41,11 @@ def dated_columns(header: list[str]) -> dict[int, str]:
 
 
 def numbered_columns(header: list[str]) -> dict[int, str]:
+    """Those that count up, as d_1, d_2 do, and as Excel's numbers for days do."""
+    serial = {i: name for i, name in enumerate(header) if re.fullmatch(r"[34]\d{4}", name)}
+    steps = set(np.diff(list(map(int, serial.values()))))
+    if len(serial) >= _FEWEST_NUMBERED and steps <= {1, 2, 3, 7}:
+        return serial
     labels = {i: label[1] for i, name in enumerate(header) if (label := numbered(name))}
     counting = len(labels) >= _FEWEST_NUMBERED and (np.diff(list(labels.values())) == 1).all()
     return {i: header[i] for i in labels if counting}

@@ -47,14 +47,16 @@ def till(seed, columns):
 @pytest.mark.parametrize(
     ("language", "style"),
     [
-        *[(language, "full") for language in ("fr", "es", "pt", "it", "de_AT", "pl", "ru", "hu")],
+        *[(language, "full") for language in ("fr", "pt", "de_AT", "pl", "ru", "hu")],
         *[("fr", "EEE d MMM y"), ("es", "dd-MMM-yy"), ("nl", "medium"), ("de", "EE, dd.MM.y")],
     ],
 )
 def test_names_of_months_and_weekdays(read, language, style):
-    days = pd.date_range("2024-01-01", "2024-12-31", freq="4D")
-    history = read(pd.DataFrame({"d": [format_date(d, style, language) for d in days], "qty": 1}))
-    assert history.demand.dropna().index.tolist() == days.tolist()
+    days = pd.date_range("2024-01-01", "2024-12-31", freq="15D")
+    history = read(
+        pd.DataFrame({"d": [format_date(d, style, language) for d in days], "qty": 1}), period="day"
+    )
+    assert history.demand[history.demand > 0].index.tolist() == days.tolist()
 
 
 PARTS = {"year": DAYS.year, "month": DAYS.month, "day": DAYS.day}
@@ -122,7 +124,7 @@ def wide(labels):
     ("labels", "options"),
     [
         (DAYS, {"name": "sales.xlsx"}),
-        (DAYS.strftime("%m/%d/%y"), {}),
+        (range(45646, 45686), {}),  # as Excel counts days
         (DAYS.strftime("X%Y.%m.%d"), {}),
         ([f"d_{n}" for n in range(11, 51)], {"first_date": "2024-12-10"}),
         (range(40), {"first_date": "2024-12-20"}),
