@@ -78,6 +78,7 @@ def has_time(cell: str) -> bool:
     return bool(re.search(r"\d:\d\d", cell))
 
 
+@lru_cache(maxsize=4096)  # each search for a column asks about the same first cells
 def looks_like_date(cell: str, translate: bool = True) -> bool:
     return len(cell) < 60 and bool(_DATE.fullmatch(_day_part(cell, translate)))
 

@@ -53,6 +53,8 @@ def numbered_columns(header: list[str]) -> dict[int, str]:
 
 def header_row(cells: pd.DataFrame) -> int | None:
     """The place of a row of dates, or of numbered days, that has numbers beneath it."""
+    if cells.shape[1] < _FEWEST_DATES:
+        return None
     rows = cells.head(_TITLE_ROWS).to_numpy().tolist()
     for place, row in enumerate(rows):
         if columns := list(dated_columns(row) or numbered_columns(row)):
