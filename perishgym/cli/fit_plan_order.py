@@ -227,7 +227,7 @@ def _plan_each(
     histories: Any, folder: Path, file: Path, options: dict[str, Any], as_json: bool
 ) -> None:
     from perishgym.planning import plans, series
-    from perishgym.planning.reports.summary import overview
+    from perishgym.planning.reports.summary import grouped, overview
 
     _check_folder(folder, series.FILES, file, options["deliveries"])
     for name in histories:
@@ -236,6 +236,8 @@ def _plan_each(
     shared.warn(
         f"{row['series']} was not planned. {row['problem']}" for row in rows if row["problem"]
     )
+    for key in ("alerts", "warnings"):
+        shared.warn(f"{names}: {message}" for names, message in grouped(rows, key))
     files = [str(folder / name) for name in series.FILES]
     text = f"{overview(rows).text()}\n\nWrote {', '.join(files)}, and a folder for each series."
     show(as_json, {"series": rows, "files": files}, text)

@@ -232,7 +232,8 @@ def advise(
         from perishgym.planning.exact_table.lookup import stock_rule
 
         folder = Path(plan) if Path(plan).is_dir() else Path(plan).parent
-        orderer.stock_rule = stock_rule(load(folder / MODEL_POLICY_FILE))
+        loaded = load(folder / MODEL_POLICY_FILE)
+        orderer.stock_rule = stock_rule(getattr(loaded, "policy", loaded))  # a solution holds one
     advice = advice_for(orderer, [*in_transit, *stock])
     stale = _staleness(orderer, read.demand.last_valid_index(), date is not None)
     return replace(advice, warnings=[*advice.warnings, *stale, *screened.history.warnings])

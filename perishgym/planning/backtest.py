@@ -1,6 +1,6 @@
 """Replays of a history under a policy: what they show, and how sure that is."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypedDict, cast
 
 import numpy as np
@@ -33,9 +33,15 @@ class Score(TypedDict):
 
 
 def replay(
-    orderer: Orderer, candidates: Candidates, first: int, demand: Floats, seed: int
+    orderer: Orderer,
+    candidates: Candidates,
+    first: int,
+    demand: Floats,
+    seed: int,
+    warmup: Sequence[Candidates] = (),
 ) -> tuple[dict[str, Floats], Floats]:
-    """Run from an empty shelf on day `first` to the end of the history.
+    """Run from an empty shelf on day `first` to the end of the history. The first days use the
+    entries of `warmup`, one each, in place of `candidates`.
 
     Returns:
         The flows and the cost as `[day, candidate]`, and the last state. An `order` stands one
@@ -48,7 +54,8 @@ def replay(
     days, nothing = [], np.zeros(len(state))
     for day, wanted in enumerate(demand[first:].tolist(), first):
         if not absent[day]:
-            waiting = [order for order, _ in orderer.orders(day, state, candidates, absent)]
+            used = warmup[day - first] if day - first < len(warmup) else candidates
+            waiting = [order for order, _ in orderer.orders(day, state, used, absent)]
         placed = nothing if absent[day] else np.sum(waiting, 0)
         state, flows = shop.serve(state, waiting.pop(0) if waiting else nothing, wanted, generator)
         days.append(flows | {"placed": placed})

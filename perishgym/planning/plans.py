@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from perishgym.errors import InputError, check_name
+from perishgym.errors import InputError
 from perishgym.models import fields
 from perishgym.planning import backtest
 from perishgym.planning.fitting.api import Fit, fit_screened
@@ -188,8 +188,7 @@ def plan(
     )
     test_share = fields.real(0.05, 0.8)("test_share", test_share)
     pack = fields.optional(fields.whole(1, 10**9))("pack_size", pack_size)
-    if policy is not None:
-        check_name("policy", policy, [*POLICIES, *MODEL_POLICIES])
+    fields.optional(fields.choice(*POLICIES, *MODEL_POLICIES))("policy", policy)
     weekdays = _delivery_weekdays(delivery_days, history.period)
     marks = Marks().adding(closed=closed, ignore=ignore, trust=trust)
     screened = screen(history, marks, holidays)

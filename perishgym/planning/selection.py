@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TypedDict
+from typing import TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,20 @@ from perishgym.planning.policies.ordering import Candidates, Orderer, StockRule
 from perishgym.planning.policies.routine import Routine
 from perishgym.planning.screening.screen import Screened
 
-_JUDGED_DAYS = 365
+_JUDGED_DAYS, _JUDGED_SLOW_DAYS = 365, 730
 _WARMUP_DAYS = 14
 # Standard errors, by which a candidate must beat the default. Less stock wins a little in most
 # weeks and loses much in a few, so the usual two would often pick it wrongly.
 _CLEARLY = 3.0
 _CAUTIONS = (1.0, 0.35, 0.6, 1.7, 3.0)
-_MOST_LEVELS = 200
+_LEVEL_SPACING = 1.02
+# From this ratio of the shortage cost to that of a wasted unit, a slow seller's order rests on
+# the few largest sales, and a forecast of those is a gamble.
+_DEAR_SHORTAGE = 10
 # Shortage costs that may meet a service level, as multiples of the cost of a surplus unit.
 _SHORTAGE_RATIOS = 2 ** np.arange(-3, 11.1, 1 / 3)
+
+Setting: TypeAlias = dict[str, float]
 
 
 class CurvePoint(TypedDict):
@@ -49,7 +54,7 @@ class Choice:
 
     orderer: Orderer
     replays: dict[str, pd.DataFrame]
-    tested: dict[str, dict[str, float]]
+    tested: dict[str, Setting]
     last_state: Floats
     curve: list[CurvePoint]
 
@@ -58,34 +63,42 @@ class Choice:
         self.orderer.stock_rule = rule
         self.orderer.routine = replace(self.orderer.routine, policy=name, parameters={})
         scored = self.replays["forecast"]["scored"].to_numpy()
-        days, state = _test(self.orderer, Candidates(name, [{}]), scored, seed)
+        days, state = _test(self.orderer, name, {}, {}, scored, seed)
         return replace(self, replays={name: days} | self.replays, last_state=state)
 
 
 def _test(
-    orderer: Orderer, candidate: Candidates, scored: Flags, seed: int
+    orderer: Orderer, policy: str, warmup: Setting, setting: Setting, scored: Flags, seed: int
 ) -> tuple[pd.DataFrame, Floats]:
-    """One policy on the history's last days, for which `scored` has entries; and its last state."""
+    """One policy on the history's last days, for which `scored` has entries; and its last state.
+    It runs with `warmup` until the first scored day."""
     demand, first = orderer.history.demand, orderer.today - len(scored)
-    flows, state = replay(orderer, candidate, first, demand.to_numpy(float), seed)
+    opening = [Candidates(policy, [warmup])] * int(scored.argmax())
+    tested = Candidates(policy, [setting])
+    flows, state = replay(orderer, tested, first, demand.to_numpy(float), seed, opening)
     days = pd.DataFrame({name: flow[:, 0] for name, flow in flows.items()}, demand.index[first:])
     return days.assign(periods=1, scored=scored), state[0]
 
 
-def _candidates(routine: Routine, earlier: pd.Series) -> list[Candidates]:
-    """The default policy first, and its default setting first."""
+def _candidates(
+    routine: Routine, demand: pd.Series, settled: int, anchor: bool
+) -> list[Candidates]:
+    """The settings to try, any default first. The first `settled` days give the scale of costs."""
     terms, step = routine.terms, routine.step
-    forecast = [{"caution": caution} for caution in _CAUTIONS]
+    forecast = [{"caution": caution} for caution in _CAUTIONS[: 1 if anchor else None]]
     if routine.service_level:
         surplus = terms.waste_cost + terms.order_cost + terms.holding_cost
-        surplus += terms.fixed_cost / max(earlier.mean() * terms.shelf_life, step)
+        surplus += terms.fixed_cost / max(
+            np.nan_to_num(demand.iloc[:settled].mean()) * terms.shelf_life, step
+        )
         costs = terms.order_cost + (surplus or 1) * _SHORTAGE_RATIOS
         forecast = [{"caution": 1.0, "shortage_cost": float(f"{cost:.4g}")} for cost in costs]
     rates = product(smoothing.RATES, smoothing.SAFETY)
     # An order has to last until the next, which may be a week away.
     span = terms.lead_time + min(terms.shelf_life, 7)
-    most = np.ceil(2 * earlier.fillna(0).rolling(span, min_periods=1).sum().max() / step)
-    levels = np.unique(np.round(most * np.linspace(0, 1, _MOST_LEVELS) ** 2)) * step
+    most = max(2 * demand.fillna(0).rolling(span, min_periods=1).sum().max() / step, 2)
+    powers = np.arange(np.log(most) / np.log(_LEVEL_SPACING))
+    levels = np.unique(np.append(0, np.round(_LEVEL_SPACING**powers))) * step
     return [
         Candidates("forecast", forecast),
         Candidates("smoothing", [{"rate": rate, "safety": k} for rate, k in rates]),
@@ -130,31 +143,50 @@ class _Trial:
         is_default = self.candidates.policy == "forecast"
         return _clearly_best(costs) if is_default else int(costs.sum(0).argmin())
 
-    def setting(self, days: Flags) -> dict[str, float]:
+    def setting(self, days: Flags) -> Setting:
         return self.candidates.settings[self.best(days)]
 
 
-def _try_all(orderer: Orderer, first: int, earlier: Flags, seed: int) -> dict[str, _Trial]:
-    """Under a service level, this sets the orderer's shortage cost to the one that meets it."""
-    trials = {}
-    known = orderer.history.demand.iloc[: first + np.flatnonzero(earlier).max(initial=0) + 1]
-    for candidates in _candidates(orderer.routine, known):
-        routine = orderer.routine
+def _anchor_by_default(routine: Routine) -> bool:
+    """Whether a slow seller should keep near a fixed level, which knows nothing of fixed costs or
+    of promotions."""
+    terms = routine.terms
+    dear = terms.shortage_cost >= _DEAR_SHORTAGE * (terms.waste_cost + terms.order_cost)
+    return dear and not (terms.fixed_cost or routine.service_level or routine.reading["known"])
+
+
+def _try_all(
+    orderer: Orderer, first: int, earlier: Flags, anchor: bool, seed: int
+) -> dict[str, _Trial]:
+    """The default policy first. Under a service level, this sets the orderer's shortage cost to the
+    one that meets it."""
+
+    def tried(candidates: Candidates) -> _Trial:
         flows, _ = replay(orderer, candidates, first, orderer.forecasts.demand, seed)
-        trial = trials[candidates.policy] = _Trial(routine, candidates, flows)
+        return _Trial(orderer.routine, candidates, flows)
+
+    trials, settled = {}, first + np.flatnonzero(earlier).max(initial=0) + 1
+    for candidates in _candidates(orderer.routine, orderer.history.demand, settled, anchor):
+        trial = trials[candidates.policy] = tried(candidates)
         if "shortage_cost" in candidates.columns:
-            terms = replace(routine.terms, shortage_cost=trial.setting(earlier)["shortage_cost"])
-            orderer.routine = replace(routine, terms=terms)
-    return trials
+            cost = trial.setting(earlier)["shortage_cost"]
+            terms = replace(orderer.routine.terms, shortage_cost=cost)
+            orderer.routine = replace(orderer.routine, terms=terms)
+    if not anchor:
+        return trials
+    return {
+        "anchored": tried(Candidates("anchored", [trials["order-up-to"].setting(earlier)]))
+    } | trials
 
 
 def _winner(trials: dict[str, _Trial], routine: Routine, days: Flags) -> str:
     """Among the policies that come nearest to any service level, the first, or a clear winner."""
     misses = {name: trial.misses(days).min() for name, trial in trials.items()}
     names = [name for name in trials if misses[name] == min(misses.values())]
-    costs = [
-        routine.shop.costs(trials[name].flows)[days, trials[name].best(days)] for name in names
-    ]
+    if names[0] == "anchored":  # less stock wins until a large sale comes, which proves nothing
+        short = {x: trials[x].flows["shortage"][days, trials[x].best(days)].sum() for x in names}
+        names = [x for x in names if x == "anchored" or short[x] < short["anchored"]]
+    costs = [routine.shop.costs(trials[x].flows)[days, trials[x].best(days)] for x in names]
     return names[_clearly_best(np.transpose(costs))]
 
 
@@ -184,26 +216,31 @@ def choose(
     """
     history, horizon = screened.history, routine.shop.horizon
     demand, days = history.demand.to_numpy(float), np.arange(len(history.demand))
-    # The backtest's warm-up lies after the days that anything is chosen on.
+    # The policy is chosen before the backtest's warm-up, and tuned once more after it.
     first_row = test.start - min(max(_WARMUP_DAYS, 2 * horizon), test.start // 3)
     usual = np.nan_to_num(history.demand.iloc[:first_row].mean())
     orderer = Orderer(replace(routine, offset=offset_for(usual, history.unit)), screened, first_row)
-    first, known = max(first_row - _JUDGED_DAYS, 0), ~np.isnan(demand) & (days < test.stop)
+    slow = bool(orderer.forecasts.is_slow[first_row])
+    first = max(first_row - (_JUDGED_SLOW_DAYS if slow else _JUDGED_DAYS), 0)
+    known = ~np.isnan(demand) & (days < test.stop)
     judged = (known & (days >= first + min(max(_WARMUP_DAYS, horizon), first_row // 2)))[first:]
-    earlier, scored = (
-        judged & (days[first:] < first_row),
-        (known & (days >= test.start))[first_row:],
-    )
+    earlier, untested = (judged & (days[first:] < day) for day in (first_row, test.start))
+    scored = (known & (days >= test.start))[first_row:]
 
-    trials = _try_all(orderer, first, earlier, seed)
+    anchor = policy == "anchored" or (slow and _anchor_by_default(routine))
+    trials = _try_all(orderer, first, earlier, anchor, seed)
     policy = policy or _winner(trials, orderer.routine, earlier)
-    tested = {name: trials[name].setting(earlier) for name in (policy, *trials)}
+
+    def tuned(name: str, on: Flags) -> Setting:
+        return trials["order-up-to" if name == "anchored" else name].setting(on)
+
+    tested = {name: tuned(name, untested) for name in (policy, *trials)}
     replays, states = {}, {}
     for name, setting in tested.items():
-        replays[name], states[name] = _test(orderer, Candidates(name, [setting]), scored, seed)
+        warmup = tuned(name, earlier)
+        replays[name], states[name] = _test(orderer, name, warmup, setting, scored, seed)
     curve = []
     if routine.service_level:
         curve = _curve(orderer, trials["forecast"].candidates, first_row, scored, seed)
-    parameters = trials[policy].setting(judged)
-    orderer.routine = replace(orderer.routine, policy=policy, parameters=parameters)
+    orderer.routine = replace(orderer.routine, policy=policy, parameters=tuned(policy, judged))
     return Choice(orderer, replays, tested, states[policy], curve)

@@ -89,7 +89,10 @@ def test_plan_writes_a_table_that_order_agrees_with(cli, tmp_path):
     name = '<script>=cmd|"x"</script>'
     write_history("d.csv", lambda d: np.random.default_rng(1).poisson(MEANS[d] / 2), 400, name)
     terms = [*TERMS[:2], "--lead-time", 2, *TERMS[4:], "--fixed-cost", 2]
-    result = cli("plan", "d.csv", *terms, "--out", "out", "--json")
+    result = cli("plan", "d.csv", *terms, "--policy", "optimal", "--out", "out", "--json")
+    chosen, looked_up = result["comparison"][0], result["backtest"][0]
+    assert (chosen["name"], chosen["cost"]) == ("optimal", pytest.approx(looked_up["cost"]))
+    assert list(pd.read_csv("out/backtest.csv")) == ["date", "demand", "order", "scored"]
     assert (result["fit"]["days"], result["test_days"], result["pack_size"]) == (300, 100, 1)
     assert all(
         row["cost_interval"][0] < row["cost"] < row["cost_interval"][1]
@@ -111,6 +114,8 @@ def test_plan_writes_a_table_that_order_agrees_with(cli, tmp_path):
             1,
         )
         assert int(said) == table.loc[("Tuesday", 1, *stock), "order"] > 0
+    state = "--stock", "3,0", "--in-transit", 1, "--date", "1991-02-05"  # a Tuesday
+    assert cli("order", "out", "--history", "d.csv", *state, "--json")["order"] == int(said)
     assert "<script" not in (page := (tmp_path / "out/report.html").read_text())
     assert "&lt;script&gt;=cmd" in page
     for words, message in (

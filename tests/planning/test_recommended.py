@@ -80,28 +80,31 @@ def test_given_the_true_demand_the_rule_is_near_the_optimum(terms, within):
     assert report.gap_percent < within
 
 
-@pytest.mark.parametrize("options", [{}, {"fixed_cost": 30, "shelf_life": 4, "lead_time": 0}])
-@pytest.mark.parametrize("first_changed", [301, large(315), 380])
+@pytest.mark.parametrize(
+    "options", [{}, {"fixed_cost": 30, "shelf_life": 4, "lead_time": 0}, {"shortage_cost": 90}]
+)
+@pytest.mark.parametrize("first_changed", [106, large(120), 140])
 def test_no_order_depends_on_its_own_day_or_a_later_one(tmp_path, options, first_changed):
-    units, reading = poisson(20), {"known": ["warmth"], "sold_out": "gone"}
-    columns = {"warmth": poisson(9)[::-1], "gone": units > 27}
-    tables = []
+    slow = "shortage_cost" in options
+    units, reading = poisson(0.6 if slow else 20, 160), {"known": ["warmth"], "sold_out": "gone"}
+    columns = {"warmth": poisson(9, 160)[::-1], "gone": units > 27}
+    orders = []
     for factor in (1, 3):
         units[first_changed:] *= factor
-        plan(history_of(tmp_path, units, reading, **columns), **options).save(tmp_path)
-        tables.append(pd.read_csv(tmp_path / "backtest.csv", index_col=0, parse_dates=True))
-    same, day = tables[0]["order"] == tables[1]["order"], DAYS[first_changed]
-    assert list(tables[0]) == ["demand", "order", "scored"]
-    assert (tables[0].index[0], tables[0]["scored"].sum()) == (DAYS[301], 105)
+        made = plan(history_of(tmp_path, units, {} if slow else reading, **columns), **options)
+        days = made.choice.replays[made.recommended]
+        orders.append(days["placed"])
+    same, day = orders[0] == orders[1], DAYS[first_changed]
+    assert (days.index[0], days["scored"].sum()) == (DAYS[106], 40)
     assert same[:day].all()
     assert not same[day:].all()
 
 
 @pytest.mark.parametrize("flag_means_open", [True, False])
 def test_a_day_without_its_known_flag_counts_as_a_usual_one(tmp_path, flag_means_open):
-    is_open = np.arange(420) % 11 != 5
+    is_open = np.arange(140) % 11 != 5
     flag = 1 * (is_open == flag_means_open)
-    made = plan(history_of(tmp_path, poisson(100) * is_open, {"known": ["flag"]}, flag=flag))
+    made = plan(history_of(tmp_path, poisson(100, 140) * is_open, {"known": ["flag"]}, flag=flag))
     assert made.advice.forecast == pytest.approx(100, rel=0.1)
 
 
@@ -136,7 +139,7 @@ def test_a_regions_holidays_are_used(tmp_path):
 
 
 def test_deliveries_come_only_on_their_days(tmp_path):
-    made = plan(history_of(tmp_path, poisson(20)), shelf_life=5, delivery_days=["mon", "thu"])
+    made = plan(history_of(tmp_path, poisson(20, 200)), shelf_life=5, delivery_days=["mon", "thu"])
     days = made.replays[made.recommended]
     assert set(days.index.day_of_week[days["received"] > 0]) == {0, 3}
     assert made.comparison[0]["service_level"] > 0.97
@@ -151,7 +154,7 @@ def test_sold_out_days_are_censored(tmp_path):
 
 
 def test_stock_ages_on_closed_days(tmp_path):
-    days = DAYS[DAYS.day_of_week != 6]
+    days = DAYS[DAYS.day_of_week != 6][:100]
     pd.DataFrame({"date": days, "kg": 2.5}).to_csv(tmp_path / "d.csv", index=False)
     made = plan(planning.read_history(tmp_path / "d.csv"), shelf_life=1)
     days = made.replays[made.recommended]
@@ -163,9 +166,9 @@ def test_stock_ages_on_closed_days(tmp_path):
 def test_order_agrees_with_the_plan_and_learns_from_new_days(cli, tmp_path):
     history_of(tmp_path, units := poisson(20))
     made = plan(planning.read_history("sales.csv"), lead_time=2)
-    made.save("plan")
+    made.routine.save("plan.json")
     transit, *stock = made.choice.last_state
-    words = ["order", "plan", "--history", "sales.csv", "--in-transit", transit, "--stock"]
+    words = ["order", ".", "--history", "sales.csv", "--in-transit", transit, "--stock"]
     said = cli(*words, "{},{}".format(*stock), "--json")
     assert (said["order"], said["why"]) == (made.advice.order, made.advice.why)
     assert (said["date"], said["arrival"]) == ("2023-02-27", "2023-03-01")
@@ -173,7 +176,7 @@ def test_order_agrees_with_the_plan_and_learns_from_new_days(cli, tmp_path):
     assert cli(*words, "0,0", "--json")["forecast"] > 45
     assert cli(*words, "0,0", "--date", DAYS[400].date(), "--json")["forecast"] < 25
     assert "--stock takes 2 numbers" in cli(*words, "1", status=2)
-    assert "--history" in cli("order", "plan", status=2)
+    assert "--history" in cli("order", ".", status=2)
     assert "says nothing about" in cli(*words, "0,0", "--date", "2001-01-01", status=2)
 
 
@@ -194,12 +197,16 @@ def test_by_plans_each_series_and_keeps_names_as_text(cli, tmp_path):
     names = ["=cmd|x", "../<script>up</script>", "CON", "short"]
     frames = [
         pd.DataFrame({"date": DAYS[:count], "product": name, "units": poisson(10 * i, count)})
-        for i, (name, count) in enumerate(zip(names, (120, 120, 120, 9), strict=True), 1)
+        for i, (name, count) in enumerate(zip(names, (120, 110, 120, 9), strict=True), 1)
     ]
     pd.concat(frames).to_csv("all.csv", index=False)
     rows = cli("plan", "all.csv", "--by", "product", *FLAGS, "--out", "out", "--json")["series"]
     assert [row["series"] for row in rows] == names
     assert "too short" in rows[3]["problem"]
+    assert "stale" not in " ".join(rows[0]["warnings"])
+    assert "ends on 2022-04-22 and others on 2022-05-02" in rows[1]["warnings"][0]
+    assert "stale" in pd.read_csv("out/orders.csv")["warnings"][1]
+    assert rows[1]["warnings"][0][:60] in (tmp_path / "out/summary.html").read_text()
     alone = plan(planning.read_history("all.csv", where={"product": "CON"}))
     assert rows[2]["order"] == alone.advice.order
     words = ["order", f"out/{rows[2]['folder']}", "--history", "all.csv", "--stock", "0,0"]

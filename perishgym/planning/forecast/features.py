@@ -21,6 +21,7 @@ _TURN_OF_THE_YEAR = (
     (102, 106),
 )
 _RARE = 0.08  # the share of days up to which an event may act differently on each weekday
+_MOVABLE = -52, 70  # days from Easter: carnival to Corpus Christi; a match beyond is coincidence
 WEEKDAYS = slice(0, 7)
 
 
@@ -39,7 +40,9 @@ def _anniversaries(days: pd.DatetimeIndex, event: Floats) -> Iterator[Floats]:
     """A column for each date, and each distance from Easter, that the event always falls on. A shop
     may close on one holiday and be busy on another."""
     easter = {year: pd.Timestamp(year, 1, 1) + pd.offsets.Easter() for year in set(days.year)}
-    for key in (days.month * 100 + days.day, (days - days.year.map(easter)).days):
+    distance = (days - days.year.map(easter)).days
+    movable = distance.where((distance >= _MOVABLE[0]) & (distance <= _MOVABLE[1]))
+    for key in (days.month * 100 + days.day, movable):
         years = pd.Series(event).groupby(key).agg(["min", "size"])
         yield from (key == each for each in years.index[(years["min"] > 0) & (years["size"] > 1)])
 

@@ -25,6 +25,7 @@ class Forecasts:
         length: the most days that a path has.
 
     Attributes:
+        is_slow: for each morning, whether the product then counts as a slow seller.
         demand: the history's, with sold-out days at an estimate of their demand.
     """
 
@@ -46,13 +47,13 @@ class Forecasts:
         self.demand: Floats = np.where(is_open, seen, 0)
         self._smoothed = smoothing.smooth(seen, self._weekdays)
         zeros = pd.Series(seen).dropna().eq(0).rolling(_RECENT_DAYS, min_periods=1).mean()
-        self._is_slow = (zeros.reindex(range(-1, count)).ffill() >= _SLOW_SHARE).to_numpy()
-        if self._is_slow.any():
+        self.is_slow = (zeros.reindex(range(-1, count)).ffill() >= _SLOW_SHARE).to_numpy()
+        if self.is_slow.any():
             self._counts = count_forecast(seen, table, length, history.unit)
 
     def paths(self, day: int, length: int) -> Floats:
         """`[path, k]`: equally likely futures, from that morning on."""
-        model = self._counts if self._is_slow[day] else self._log
+        model = self._counts if self.is_slow[day] else self._log
         return model.paths(day, length) * self._is_open[day : day + length]
 
     def smoothed(self, day: int, length: int, rates: Floats) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from perishgym.planning.arrays import Flags, Floats
 from perishgym.planning.forecast.forecasts import Forecasts
+from perishgym.planning.policies import levels
 from perishgym.planning.policies.marginal import best_order
 from perishgym.planning.policies.routine import Routine
 from perishgym.planning.screening.screen import LONGEST_GAP, Screened
@@ -83,14 +84,18 @@ class Orderer:
             means, error = self.forecasts.smoothed(day, length, columns["rate"])
             means[:, lead] += columns["safety"] * error
             return best_order(shop, state, means.clip(0)[:, None], covers)
-        # The other rules see only the stock, as it is expected to be on the order's own day.
-        if early := lead - shop.terms.lead_time:
-            for expected in self.forecasts.paths(day, early).mean(0):
-                state = shop.age(state, round(expected / shop.step) * shop.step)
+        # The other rules see the stock as it is expected to be on the order's own day.
+        early, expected = lead - shop.terms.lead_time, state
+        for mean in self.forecasts.paths(day, early).mean(0) if early else ():
+            expected = shop.age(expected, round(mean / shop.step) * shop.step)
         if candidates.policy == "order-up-to":
-            steps = np.ceil((columns["level"] - state.sum(1)) / shop.step - 1e-6)
-            return np.asarray(np.maximum(steps, 0) * shop.step)
-        return np.array([self.stock_rule(self.days[day + early].day_of_week, x) for x in state])
+            return levels.up_to(shop, expected, columns["level"])
+        if candidates.policy == "anchored":
+            paths = self.forecasts.paths(day, length)
+            demand = paths[:, early : lead + 1].sum(1).mean()
+            bounds = levels.bounds(shop, expected, columns["level"], demand)
+            return np.asarray(best_order(shop, state, paths[None], covers).clip(*bounds))
+        return np.array([self.stock_rule(self.days[day + early].day_of_week, x) for x in expected])
 
     def orders(
         self, day: int, state: Floats, candidates: Candidates, absent: Flags

@@ -29,6 +29,7 @@ POLICIES = {
     "forecast": {"caution": fields.real(0, 100)},
     "smoothing": {"rate": fields.real(0, 1), "safety": fields.real(-100, 100)},
     "order-up-to": {"level": fields.real(0, 1e15)},
+    "anchored": {"level": fields.real(0, 1e15)},
 }
 # These are trained on the fitted model, and the chosen one is saved beside the plan.
 MODEL_POLICIES = ("optimal", "base-stock", "s-S", "waste-aware", "planner")

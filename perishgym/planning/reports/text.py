@@ -12,6 +12,7 @@ NAMES = {
     "forecast": "ordering from the forecast",
     "smoothing": "weekday smoothing with a safety stock",
     "order-up-to": "a fixed order-up-to level",
+    "anchored": "an order-up-to level with early replacement",
     "optimal": "the exact order table",
 }
 

@@ -18,6 +18,7 @@ from perishgym.planning.screening.dates import runs
 _UNLIKELY = 1e-4  # for a pattern that was searched for
 _UNLIKELY_EVENT = 0.05  # for a holiday or a flag, which is a suspect beforehand
 _NEARLY_NEVER = 0.15  # the share of its weeks in which a closed weekday may have sold
+_SLOW = 0.75  # the share of days with a sale
 _FEWEST_WEEKS = 4
 _SHORTEST_RUN = 3
 _NEIGHBOURS = 56  # on each side of a run of zeros
@@ -49,6 +50,8 @@ def closed_weekdays(sold: Flags, weekdays: Integers) -> Iterator[tuple[int, int]
         usual = (others + 0.5) / (len(sold) - own - weeks + 1)
         chance = bdtr(opened, weeks, usual)
         chance[(weeks < _FEWEST_WEEKS) | (opened > _NEARLY_NEVER * weeks)] = 1
+        # A slow seller may have a quiet weekday, so only one without any sale counts.
+        chance[(usual < _SLOW) & (opened[-1] > 0)] = 1
         if chance.min() < _UNLIKELY:
             yield weekday, int(own[len(own) - 1 - chance[::-1].argmin()])
 

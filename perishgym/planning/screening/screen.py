@@ -16,6 +16,8 @@ from perishgym.spreadsheets.histories import History
 
 LONGEST_GAP = 366  # periods from the end of the history to today
 _LONGEST_PAUSE = 42  # days; zeros that go on for longer are believed
+_BY_CHANCE = 0.002  # for one weekday of seven
+_NOTICE = 31  # days before a holiday from which it is said to count as closed
 _OFTEN_CLOSED = (1224, 1225, 1226, 1231, 101)  # suspects even without --holidays
 
 
@@ -104,12 +106,12 @@ class _Screening:
         for name, groupings in events.items():
             telling = self.past & ~self.closed & ~self.ignored
             found = [closures.closed_events(each, self.demand, telling) for each in groupings]
-            if (days := self._presume(np.any(found, 0))).any():
-                coming = self.days[days & ~self.past].date
+            coming = self.days[self._presume(np.any(found, 0)) & ~self.past]
+            if len(soon := coming[coming <= self.days[self.past.sum() + _NOTICE]].date):
                 yield (
-                    f"The {name} that never had sales count as closed"
-                    f"{f' (next: {examples(coming)})' * bool(len(coming))}. Confirm that with "
-                    "--closed DATE, or say --trust DATE if the shop opens."
+                    f"The {name} that never had sales count as closed (next: {examples(soon)}). "
+                    f"Confirm that with --closed {soon[0]}, or say --trust {soon[0]} if the shop "
+                    "opens."
                 )
 
     def _open_demand(self) -> Floats:
@@ -165,6 +167,21 @@ class _Screening:
             self.demand[doubted] = self.demand[self.paused] = np.nan
 
 
+def _without_chance_closures(history: History) -> History:
+    """A slow seller whose file lists only its sales may lack a weekday by chance."""
+    weeks = len(history.demand) / 7
+    unlisted = history.missing_days / (weeks * (7 - len(history.closed)))
+    if not history.closed or unlisted**weeks < _BY_CHANCE:
+        return history
+    names = [WEEKDAYS[day] for day in history.closed]
+    note = (
+        f"No {' or '.join(names)} has a row, which may be chance, so those days count as open. "
+        f"If the shop closes, say --closed {','.join(name[:3].lower() for name in names)}."
+    )
+    others = [each for each in history.warnings if "count as closed" not in each]
+    return replace(history, closed=(), warnings=[note, *others])
+
+
 def screen(
     history: History,
     marks: Marks,
@@ -186,6 +203,7 @@ def screen(
             the doubts are only named.
     """
     first, period = history.demand.index[0], history.period
+    history = _without_chance_closures(history)
     if today is not None:
         earlier = calendar(first, period, end=today)[:-1]
         history = replace(history, demand=history.demand.reindex(earlier))
