@@ -1,6 +1,7 @@
 """Pictures of policies, runs and learning curves. They use no global Matplotlib state."""
 
 import io
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -94,6 +95,13 @@ def _heat_map(panel: Axes, ticks: Sequence[Array], values: Array, colours: str, 
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
+def _axis_label(entry: str) -> str:
+    """On an axis, "life left 1" would read as a time."""
+    entry = re.sub(r"life left (\d+)", r"units that expire in \1 periods", entry)
+    entry = re.sub(r"arrives in (\d+)", r"units that arrive in \1 periods", entry)
+    return entry.replace("in 1 periods", "in 1 period")
+
+
 def policy_figure(
     model: Model,
     name: str,
@@ -150,7 +158,8 @@ def policy_figure(
         panel.set_title(
             title + f", {decisions[row].replace('_', ' ')}" * (rows > 1), parse_math=False
         )
-        panel.set(xlabel=names[x - clock], ylabel=names[y - clock] if x != y else "")
+        across, upwards = (_axis_label(names[i - clock]) for i in (x, y))
+        panel.set(xlabel=across, ylabel=upwards if x != y else "")
     when = f", {period_name(model, int(base[0]))}" if clock else ""
     what = "Units ordered" if orders_each_product(model) else "Decisions"
     figure.suptitle(f"{what} in {model.name}{when}, by units held", parse_math=False)
