@@ -11,7 +11,7 @@ from perishgym.envs.single import InventoryEnv
 from perishgym.errors import InputError
 from perishgym.models import fields
 from perishgym.models.arrays import Array, Info
-from perishgym.models.decisions import action_names, orders_each_product
+from perishgym.models.decisions import action_names, example_info, orders_each_product
 from perishgym.models.layout import suffixes
 from perishgym.models.registry import EPISODE_STEPS, find_family
 
@@ -31,6 +31,14 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
             raise InputError(
                 f'An "own" reward or observation is a product\'s, and {self.model.name} does not '
                 "have one order for each product."
+            )
+        info = example_info(self.model)
+        self._costs = [name for name in info if name.endswith("_cost")]
+        by_product = all(isinstance(info.get(name), tuple) for name in ("revenue", *self._costs))
+        if self._own_reward and not by_product:
+            raise InputError(
+                f'For an "own" reward, the info of {self.model.name} needs "revenue", and any '
+                '"..._cost", as a tuple with an entry for each product.'
             )
         letters = [f"product{suffix}" for suffix in suffixes(len(products))]
         self.possible_agents = letters if self._by_product else list(action_names(self.model))
@@ -91,7 +99,7 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
         }
         self._add_masks(infos, info.get("action_mask"))
         rewards = {
-            agent: own["revenue"] - own["order_cost"] if self._own_reward else shared
+            agent: own["revenue"] - sum(own[c] for c in self._costs) if self._own_reward else shared
             for agent, own in infos.items()
         }
         self.agents = [] if ended or truncated else self.agents

@@ -174,22 +174,24 @@ def test_a_torch_module_is_a_policy_as_it_is():
 
 
 @pytest.mark.parametrize("told_apart", [False, True])
-def test_an_agent_trained_through_supersuit(told_apart):
+def test_an_agent_trained_through_supersuit(told_apart, monkeypatch):
     import supersuit
     from stable_baselines3 import PPO
 
-    env = perishgym.parallel_env("Substitution-v0", discount=1, observation="own", max_order=(8, 8))
-    env = supersuit.agent_indicator_v0(env) if told_apart else env
+    monkeypatch.setattr("perishgym.evaluation.adapters.foreign_wrappers._WATCHED_STEPS", 1000)
+    small = {"max_order": (4, 4), "demand_mean": (2, 1.5)}
+    plain = perishgym.parallel_env("Substitution-v0", observation="own", **small)
+    env = supersuit.agent_indicator_v0(plain) if told_apart else plain
     vector = supersuit.pettingzoo_env_to_vec_env_v1(env)
-    envs = supersuit.concat_vec_envs_v1(vector, 8, base_class="stable_baselines3")
-    agent = PPO("MlpPolicy", envs, n_steps=64, learning_rate=2e-3, gamma=0.8).learn(30_000)
-    theirs = np.zeros(40)
-    for run in range(len(theirs)):
-        seen, _ = env.reset(seed=run)
-        while env.agents:
-            actions = {name: agent.predict(o, deterministic=True)[0] for name, o in seen.items()}
-            seen, rewards, *_ = env.step(actions)
-            theirs[run] += rewards["product_a"]
-    report = assert_agrees(theirs, env, agent)
-    assert report.method == "exact"
-    assert perishgym.evaluate(envs, agent).value == pytest.approx(report.value)
+    envs = supersuit.concat_vec_envs_v1(vector, 4, base_class="stable_baselines3")
+    agent = PPO("MlpPolicy", envs, n_steps=64, learning_rate=2e-3, gamma=0.8).learn(4000)
+
+    def by_hand(product):
+        mark = 4 * np.eye(2)[product][: 2 * told_apart]  # SuperSuit marks with the largest stock
+        return lambda o: agent.predict(np.c_[o, np.tile(mark, (len(o), 1))], deterministic=True)[0]
+
+    value = perishgym.evaluate(plain, {"product_a": by_hand(0), "product_b": by_hand(1)}).value
+    assert value > 0
+    for trained_on in (env, envs):
+        report = perishgym.evaluate(trained_on, agent)
+        assert (report.method, report.value) == ("exact", pytest.approx(value))

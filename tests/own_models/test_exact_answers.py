@@ -223,6 +223,15 @@ def test_21_decisions_of_26_choices_step_in_every_interface():
     assert report.value == pytest.approx(-42, rel=1e-5)
 
 
+def test_each_decision_can_have_an_agent_of_its_own():
+    team = perishgym.parallel_env("TestPricing-v0")
+    policies = dict.fromkeys(team.possible_agents, lambda o: np.full(len(o), 2))
+    together = perishgym.evaluate("TestPricing-v0", lambda o: np.full((len(o), 2), 2))
+    assert perishgym.evaluate(team, policies).value == pytest.approx(together.value)
+    with pytest.raises(perishgym.InputError, match='needs "revenue"'):
+        perishgym.parallel_env("TestChain-v0", reward="own")
+
+
 @pytest.mark.parametrize(
     "use", [perishgym.solve, perishgym.to_mdp, lambda env: perishgym.train(env, "dqn")]
 )
