@@ -1,7 +1,5 @@
 """`train`: one way in for every agent."""
 
-from typing import Any
-
 from perishgym.agents.registry import AGENTS, check_agent
 from perishgym.agents.task import Callback, Options, Task, check_callback, trainable
 from perishgym.errors import InputError
@@ -21,13 +19,13 @@ def check_options(options: object) -> Options:
 
 
 def train(
-    env: Any,
+    env: object,
     agent: str,
     *,
     seed: int = 0,
     progress: bool = True,
     callback: Callback | None = None,
-    **options: Any,
+    **options: object,
 ) -> Policy:
     """Tune, train or solve for a bundled agent.
 

@@ -3,31 +3,39 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perishgym.envs.interface import to_space, to_state
 from perishgym.errors import InputError
 from perishgym.models import ages
-from perishgym.models.arrays import Action, Array, State, as_index
+from perishgym.models.arrays import Action, Array, Columns, State, as_index
 from perishgym.models.base import Model
 from perishgym.models.decisions import cut
 from perishgym.models.tracing import traceable
 from perishgym.system.storage import PathLike, write_archive
 
 Weights = dict[str, Array]
-Rule = Callable[..., Any]
-"""From the model, the weights and a state to an action. A recurrent rule also takes its memory,
-and returns the action and the new memory."""
+
+
+class Rule(Protocol):
+    """From the model, the weights and a state to an action. Some rules take only one family.
+
+    A `RecurrentRule` also takes its memory, and returns the action and the new memory.
+    """
+
+    def __call__(self, model: Any, weights: Weights, state: State, /) -> Action: ...
+
 
 POLICY_VERSION = 2
 
-R = TypeVar("R", bound=Rule)
+R = TypeVar("R", bound=Callable[..., object])
 
-_RULES: dict[str, Rule] = {}
+_RULES: dict[str, Any] = {}
 
 
 def rule(name: str) -> Callable[[R], R]:
@@ -48,7 +56,7 @@ def named_rule(name: str, settings: dict[str, Any]) -> Rule:
     return found(**settings) if isinstance(found, type) else found
 
 
-def _described(rule: Any) -> dict[str, Any]:
+def _described(rule: Any) -> dict[str, object]:
     """What `named_rule` takes."""
     for name, known in _RULES.items():
         if known is rule or known is type(rule):
@@ -67,18 +75,23 @@ def table(model: Model, weights: Weights, state: State) -> Action:
     return model.split_action(weights["actions"][model.period(jnp, state), rank].astype("int32"))
 
 
-def whole_batch(action: Action, batch: tuple[int, ...]) -> Action:
+def whole_batch(action: Action, batch: tuple[int, ...]) -> Columns:
     """A rule's answer, with every entry as int32 of this shape."""
     return tuple(jnp.broadcast_to(jnp.asarray(choice).astype("int32"), batch) for choice in action)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _act(
-    rule: Rule, hides_ages: bool, model: Model, weights: Weights, observation: Array, *memory: Array
-) -> Any:
+    rule: Callable[..., Any],
+    hides_ages: bool,
+    model: Model,
+    weights: Weights,
+    observation: Array,
+    *memory: Array,
+) -> Columns:
     """The actions, and then any new memory."""
-    state = to_state(jnp, model, observation)
-    state = ages.as_fresh(model, state) if hides_ages else state
+    shown = to_state(jnp, model, observation)
+    state = ages.as_fresh(model, shown) if hides_ages else shown
     answer = rule(model, weights, state, *memory)
     action, *later = answer if memory else (answer,)
     action = whole_batch(cut(jnp, model, state, action), observation.shape[:-1])
@@ -115,7 +128,7 @@ class Policy:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "operands"}
 
-    def _checked(self, observation: Any) -> Array:
+    def _checked(self, observation: ArrayLike) -> Array:
         if not isinstance(observation, jax.Array):
             observation = np.asarray(observation, "float32")
         name, size = f"an unwrapped {self.model.name}", len(self.model.highs)
@@ -128,7 +141,7 @@ class Policy:
             )
         return observation
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
         (orders,) = _act(self.rule, self.hides_ages, *self.operands, self._checked(observation))
         return orders if isinstance(observation, jax.Array) else np.array(orders, "int64")[()]
 
@@ -154,14 +167,16 @@ class RecurrentPolicy(Policy):
         assert isinstance(self.rule, RecurrentRule)
         return np.zeros((count, self.rule.memory_size), "float32")
 
-    def step(self, memory: Array, observations: Any, key: Array = None) -> tuple[Array, Array]:
+    def step(
+        self, memory: Array, observations: ArrayLike, key: Array | None = None
+    ) -> tuple[Array, Array]:
         """The next memory and the actions, for `[count, entry]` observations. It needs no key."""
         orders, memory = _act(
             self.rule, self.hides_ages, *self.operands, self._checked(observations), memory
         )
         return memory, orders if isinstance(observations, jax.Array) else np.array(orders, "int64")
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
         raise InputError(
             f"The {self.agent} policy has a memory. Start with `memory = policy.initial(count)`, "
             "and then call `memory, actions = policy.step(memory, observations)`."

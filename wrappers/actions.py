@@ -1,21 +1,20 @@
 """Wrappers that change the form of the action."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from perishgym.envs.interface import Interface, all_choices, box, discrete, sizes_of, split_mask
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Array, Namespace, State, as_index, stack
+from perishgym.models.arrays import Array, Index, Namespace, Numeric, State, as_index, stack
 from perishgym.models.base import Model
 from perishgym.models.decisions import orders_each_product
 from perishgym.wrappers.base import Wrapper
 from perishgym.wrappers.transform import Transform
 
 
-def _batches(xp: Namespace, model: Model, units: Array, most: Array) -> Array:
+def _batches(xp: Namespace, model: Model, units: Numeric, most: Index) -> Array:
     return as_index(xp, xp.clip(xp.ceil(units / model.batch_size), 0, most))
 
 
@@ -91,7 +90,7 @@ class OrderUpToAction(Wrapper):
         max_level: the highest position to choose. The default is the highest that can be reached.
     """
 
-    def __init__(self, env: Any, *, max_level: int | None = None):
+    def __init__(self, env: object, *, max_level: int | None = None):
         self._wrap(env, _OrderUpTo, max_level=max_level)
 
 
@@ -102,7 +101,7 @@ class ContinuousAction(Wrapper):
         env: a Gymnasium, Gymnasium vector or gymnax environment.
     """
 
-    def __init__(self, env: Any):
+    def __init__(self, env: object):
         self._wrap(env, _Continuous)
 
 
@@ -116,5 +115,5 @@ class FlattenAction(Wrapper):
         env: a Gymnasium, Gymnasium vector or gymnax environment.
     """
 
-    def __init__(self, env: Any):
+    def __init__(self, env: object):
         self._wrap(env, _Flat)

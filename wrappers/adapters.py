@@ -1,6 +1,7 @@
 """Applies a `Transform` to a Gymnasium environment, single or batched."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium
@@ -8,15 +9,16 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec, WrapperSpec
 from gymnasium.vector import VectorWrapper
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
-from perishgym.envs.interface import check_actions
+from perishgym.envs.interface import EnvInfo, check_actions
 from perishgym.envs.unwrapping import find_attribute
-from perishgym.models.arrays import Array, Info, State
+from perishgym.models.arrays import Array, Arrays, Columns, State
 from perishgym.wrappers.references import to_reference
 from perishgym.wrappers.transform import Transform, checked_mask
 
 
-def _arrays(state: State) -> State:
+def _arrays(state: State) -> Columns:
     return tuple(np.asarray(entry) for entry in state)
 
 
@@ -32,10 +34,10 @@ class _Adapter:
     def _shown(self, state: State, observation: Array) -> Array:
         return self.perishgym_transform.observation(np, self._core.model, state, observation)
 
-    def _mask(self, inner: Array) -> Array:
+    def _mask(self, inner: Array) -> Array | None:
         return self.perishgym_transform.mask(np, self._core.model, self._core.state, inner)
 
-    def _with_mask(self, info: Info) -> Info:
+    def _with_mask(self, info: EnvInfo) -> EnvInfo:
         if "action_mask" not in info:
             return info
         if (mask := self._mask(info["action_mask"])) is not None:
@@ -48,7 +50,7 @@ class _Adapter:
 
 
 class SingleAdapter(_Adapter, gymnasium.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, env: Any, transform: Transform, options: dict[str, Any]):
+    def __init__(self, env: Any, transform: Transform, options: Mapping[str, object]):
         super().__init__(env)
         self._adopt(transform)
         self.observation_space = transform.outer.observation_space
@@ -68,12 +70,12 @@ class SingleAdapter(_Adapter, gymnasium.Wrapper[Any, Any, Any, Any]):
             self._cached_spec.vector_entry_point = None  # so that `make_vec` keeps the wrappers
         return self._cached_spec
 
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, Info]:
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, EnvInfo]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._memory = self.perishgym_transform.first_memory(np, self._core.model, ())
         return self._shown(_arrays(self._core.state), observation), self._with_mask(info)
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, Info]:
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, EnvInfo]:
         transform, model, state = (
             self.perishgym_transform,
             self._core.model,
@@ -89,7 +91,7 @@ class SingleAdapter(_Adapter, gymnasium.Wrapper[Any, Any, Any, Any]):
 
 
 class VectorAdapter(_Adapter, VectorWrapper):
-    def __init__(self, env: Any, transform: Transform, options: dict[str, Any]):
+    def __init__(self, env: Any, transform: Transform, options: Mapping[str, object]):
         super().__init__(env)
         self._adopt(transform)
         self.autoreset_mode = self._core.autoreset_mode
@@ -99,16 +101,16 @@ class VectorAdapter(_Adapter, VectorWrapper):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._memory = transform.first_memory(np, self._core.model, (self.num_envs,))
 
-    def _keep_memory(self, memory: Info, where: Array) -> None:
+    def _keep_memory(self, memory: Arrays, where: Array) -> None:
         self._memory = {name: (total.T * where).T for name, total in memory.items()}
 
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, Info]:
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Any, EnvInfo]:
         chosen = (options or {}).get("reset_mask", True)
         observation, info = self.env.reset(seed=seed, options=options)
         self._keep_memory(self._memory, np.logical_not(chosen))
         return self._shown(self._core.state, observation), self._with_mask(info)
 
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, EnvInfo]:
         transform, core = self.perishgym_transform, self._core
         actions = check_actions(self.single_action_space, actions, (self.num_envs,))
         state, stepped = core.state, ~core.resetting

@@ -18,7 +18,7 @@ else:
     AnyEnvironment = object
 
 
-def _adapter_for(env: Any) -> type:
+def _adapter_for(env: object) -> type:
     core = unwrap(env).core
     if core is None or isinstance(env, tuple) or hasattr(core, "possible_agents"):
         raise InputError("A wrapper takes a Gymnasium, Gymnasium vector or gymnax environment.")
@@ -39,7 +39,7 @@ def _adapter_for(env: Any) -> type:
     return GymnaxAdapter
 
 
-def _interface_beneath(env: Any, unwrapped: Unwrapped) -> Interface:
+def _interface_beneath(env: object, unwrapped: Unwrapped) -> Interface:
     ours = unwrapped.interface
     if not unwrapped.foreign:
         return ours
@@ -68,14 +68,14 @@ class Wrapper(AnyEnvironment):  # type: ignore[misc]
 
     _parts: tuple[type, ...] = ()
 
-    def __new__(cls, env: Any, *args: Any, **options: Any) -> Self:
+    def __new__(cls, env: object, *args: object, **options: object) -> Self:
         wrapper: Self = _blank((*cls._parts, cls)[0], _adapter_for(env))
         return wrapper
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _blank, self._parts, vars(self)
 
-    def _wrap(self, env: Any, kind: type[Transform], **options: Any) -> None:
+    def _wrap(self, env: object, kind: type[Transform], **options: object) -> None:
         unwrapped = unwrap(env)
         transform = kind(unwrapped.model, _interface_beneath(env, unwrapped), **options)
         if transform.reads_model:

@@ -1,17 +1,18 @@
 """Applies a `Transform` to a gymnax environment. Kept apart, since gymnax is slow to import."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 
 from perishgym.envs.gymnax_env import EnvState, GymnaxEnv, clip
-from perishgym.models.arrays import Action, Array, Info
+from perishgym.models.arrays import Array, Arrays, Columns
 from perishgym.wrappers.transform import Transform, checked_mask
 
 
 class GymnaxAdapter(GymnaxEnv):
-    def __init__(self, env: GymnaxEnv, transform: Transform, options: dict[str, Any]):
+    def __init__(self, env: GymnaxEnv, transform: Transform, options: Mapping[str, object]):
         for name, value in vars(env).items():
             setattr(self, name, value)
         self.env, self.perishgym_transform, self.interface = env, transform, transform.outer
@@ -20,7 +21,7 @@ class GymnaxAdapter(GymnaxEnv):
     def unwrapped(self) -> GymnaxEnv:
         return self.env.unwrapped
 
-    def get_obs(self, state: EnvState, params: Any = None, key: Array = None) -> Array:
+    def get_obs(self, state: EnvState, params: Any = None, key: Array | None = None) -> Array:
         model = self.traced_model(params or self.default_params)
         inner = self.env.get_obs(state, params)
         return self.perishgym_transform.observation(jnp, model, state.entries, inner)
@@ -38,12 +39,12 @@ class GymnaxAdapter(GymnaxEnv):
         action, model = clip(self.interface.action_space, action), self.traced_model(params)
         return self.perishgym_transform.action(jnp, model, state.entries, action)
 
-    def model_action(self, state: EnvState, action: Array, params: Any) -> Action:
+    def model_action(self, state: EnvState, action: Array, params: Any) -> Columns:
         return self.env.model_action(state, self._inner_action(state, action, params), params)
 
     def step_env(
         self, key: Array, state: EnvState, action: Array, params: Any
-    ) -> tuple[Array, EnvState, Array, Array, Info]:
+    ) -> tuple[Array, EnvState, Array, Array, Arrays]:
         transform, model = self.perishgym_transform, self.traced_model(params)
         memory, beneath = state.memory
         action = self._inner_action(state, action, params)
@@ -51,13 +52,13 @@ class GymnaxAdapter(GymnaxEnv):
             key, replace(state, memory=beneath), action, params
         )
         chosen = self.env.model_action(state, action, params)
-        reward = transform.reward(jnp, model, state.entries, chosen, after.entries, reward)
+        changed = transform.reward(jnp, model, state.entries, chosen, after.entries, reward)
         memory, added = transform.record(jnp, memory, info)
         after = replace(after, memory=(memory, after.memory))
         return (
             self.get_obs(after, params),
             after,
-            reward.astype("float32"),
+            jnp.asarray(changed, "float32"),
             terminated,
             info | added,
         )

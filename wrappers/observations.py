@@ -1,8 +1,8 @@
 """Wrappers that change what the policy sees."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from perishgym.envs.interface import Interface, box, interface_of, observation_n
 from perishgym.envs.unwrapping import unwrap
 from perishgym.errors import InputError
 from perishgym.models import ages, fields
-from perishgym.models.arrays import Array, Namespace, State, stack
+from perishgym.models.arrays import Array, Namespace, Numeric, State, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean, scenarios
 from perishgym.models.layout import suffixes
@@ -28,7 +28,7 @@ def projected_stock(
     return stack(xp, model.until_arrival(xp, state, draw)[0], (samples, *batch)).mean(0)
 
 
-def calendar(model: Model, state: State) -> list[Array]:
+def calendar(model: Model, state: State) -> list[Numeric]:
     """The share of the horizon that has passed, or the period of the clock, one-hot."""
     if model.terminates:
         return [state[0] / model.periods]
@@ -42,7 +42,9 @@ def forecast(xp: Namespace, model: Model, state: State, batch: tuple[int, ...]) 
     return stack(xp, entries + calendar(model, state), batch)
 
 
-def stock_range(model: Model, low: Array, high: Array) -> tuple[Array, Array]:
+def stock_range(
+    model: Model, low: Iterable[float], high: Iterable[float]
+) -> tuple[np.ndarray, np.ndarray]:
     ends = [
         [x for product in model.products(tuple(end)) for x in product.stock] for end in (low, high)
     ]
@@ -59,7 +61,8 @@ class _Projection(Transform):
             stock_range(model, model.lows, model.highs),
             stock_range(model, *model.usual_range),
         )
-        stock = (x for part in model.products(observation_names(model)) for x in part.stock)
+        names = observation_names(model)
+        stock = (names[place] for _, places in ages.product_places(model) for place in places)
         self._append([f"projected_{name}" for name in stock], bounds, usual, self._keep)
 
     def observation(self, xp: Namespace, model: Model, state: State, observation: Array) -> Array:
@@ -139,7 +142,7 @@ class ProjectedInventory(Wrapper):
         replace: make the projection the whole observation.
     """
 
-    def __init__(self, env: Any, *, samples: int = 0, replace: bool = False):
+    def __init__(self, env: object, *, samples: int = 0, replace: bool = False):
         if unwrap(env).hides_ages:
             raise InputError("ProjectedInventory would show the ages that HideAges hides.")
         self._wrap(env, _Projection, samples=samples, replace=replace)
@@ -154,7 +157,7 @@ class DemandForecast(Wrapper):
         env: a Gymnasium, Gymnasium vector or gymnax environment.
     """
 
-    def __init__(self, env: Any):
+    def __init__(self, env: object):
         self._wrap(env, _Forecast)
 
 
@@ -165,7 +168,7 @@ class HideAges(Wrapper):
         env: a Gymnasium, Gymnasium vector or gymnax environment.
     """
 
-    def __init__(self, env: Any):
+    def __init__(self, env: object):
         self._wrap(env, _WithoutAges)
 
 
@@ -179,5 +182,5 @@ class NormalizeObservation(Wrapper):
         env: a Gymnasium, Gymnasium vector or gymnax environment.
     """
 
-    def __init__(self, env: Any):
+    def __init__(self, env: object):
         self._wrap(env, _Normalization)

@@ -5,14 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from perishgym.envs.interface import Interface
+from perishgym.envs.interface import EnvInfo, Interface
 from perishgym.envs.unwrapping import unwrap
 from perishgym.errors import InputError
 from perishgym.models import fields, kpis
-from perishgym.models.arrays import Action, Array, Info, Namespace, State, as_index, columns, stack
+from perishgym.models.arrays import (
+    Action,
+    Array,
+    Arrays,
+    Namespace,
+    Numeric,
+    State,
+    as_index,
+    columns,
+    stack,
+)
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean
 from perishgym.models.decisions import example_info, step_argument, transition
+from perishgym.models.outlook import RewardFunction
 from perishgym.wrappers.base import Wrapper
 from perishgym.wrappers.references import from_reference
 from perishgym.wrappers.transform import Transform
@@ -23,14 +34,20 @@ class _Expected(Transform):
 
     def __init__(self, model: Model, inner: Interface):
         super().__init__(model, inner)
-        self._in_numpy: Any = model.expected_reward(np)
+        self._in_numpy: RewardFunction | None = model.expected_reward(np)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_in_numpy": None}
 
     def reward(
-        self, xp: Namespace, model: Model, state: State, action: Action, after: State, reward: Array
-    ) -> Array:
+        self,
+        xp: Namespace,
+        model: Model,
+        state: State,
+        action: Action,
+        after: State,
+        reward: Numeric,
+    ) -> Numeric:
         state = tuple(as_index(xp, x) for x in state) if model.whole_units else state
         self._in_numpy = self._in_numpy or model.expected_reward(np)
         expected = self._in_numpy if xp is np else model.expected_reward(xp)
@@ -44,7 +61,7 @@ class _Shaping(Transform):
         self,
         model: Model,
         inner: Interface,
-        teacher: Any,
+        teacher: Callable[[Array], Array] | str,
         horizon: int | None,
         discount: float | None,
     ):
@@ -63,8 +80,9 @@ class _Shaping(Transform):
 
     def _potential(
         self, xp: Namespace, model: Model, state: State, batch: tuple[int, ...]
-    ) -> Array:
-        draw, total = AtMean(xp, model.chances), 0.0
+    ) -> Numeric:
+        draw = AtMean(xp, model.chances)
+        total: Numeric = 0.0
         for ahead in range(self._horizon):
             orders = self._teacher(stack(xp, state, batch).reshape(int(np.prod(batch)), len(state)))
             orders = as_index(xp, orders).reshape(*batch, len(model.action_sizes))
@@ -75,8 +93,14 @@ class _Shaping(Transform):
         return total
 
     def reward(
-        self, xp: Namespace, model: Model, state: State, action: Action, after: State, reward: Array
-    ) -> Array:
+        self,
+        xp: Namespace,
+        model: Model,
+        state: State,
+        action: Action,
+        after: State,
+        reward: Numeric,
+    ) -> Numeric:
         before, later = (self._potential(xp, model, s, np.shape(reward)) for s in (state, after))
         return reward + self._discount * later - before
 
@@ -87,11 +111,11 @@ class _Kpis(Transform):
         example = {name: np.asarray(value) for name, value in example_info(model).items()}
         self._shapes = {name: np.shape(flow) for name, flow in kpis.tally(np, example).items()}
 
-    def first_memory(self, xp: Namespace, model: Model, batch: tuple[int, ...]) -> Info:
+    def first_memory(self, xp: Namespace, model: Model, batch: tuple[int, ...]) -> Arrays:
         shapes = self._shapes | {"periods": ()}
         return {name: xp.zeros((*batch, *shape), "float32") for name, shape in shapes.items()}
 
-    def record(self, xp: Namespace, memory: Info, info: Info) -> tuple[Info, Info]:
+    def record(self, xp: Namespace, memory: Arrays, info: EnvInfo) -> tuple[Arrays, EnvInfo]:
         added = kpis.tally(xp, info) | {"periods": 1}
         memory = {name: total + added[name] for name, total in memory.items()}
         return memory, {"kpis": kpis.indicators(xp, memory, memory["periods"])}
@@ -104,7 +128,7 @@ class ExpectedReward(Wrapper):
         env: a Gymnasium, Gymnasium vector or gymnax environment.
     """
 
-    def __init__(self, env: Any):
+    def __init__(self, env: object):
         if any(isinstance(transform, _Shaping) for transform in unwrap(env).transforms):
             raise InputError("ExpectedReward would undo TeacherShaping. Apply it first.")
         self._wrap(env, _Expected)
@@ -125,7 +149,7 @@ class TeacherShaping(Wrapper):
 
     def __init__(
         self,
-        env: Any,
+        env: object,
         teacher: Callable[[Array], Array] | str,
         *,
         horizon: int | None = None,
@@ -141,5 +165,5 @@ class RecordKPIs(Wrapper):
         env: a Gymnasium, Gymnasium vector or gymnax environment.
     """
 
-    def __init__(self, env: Any):
+    def __init__(self, env: object):
         self._wrap(env, _Kpis)

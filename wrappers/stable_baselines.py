@@ -1,18 +1,22 @@
 """Stable-Baselines3 has a vector interface of its own, and refuses Gymnasium's."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from perishgym.envs.interface import EnvInfo
 from perishgym.envs.unwrapping import find_attribute
 from perishgym.errors import InputError
-from perishgym.models.arrays import Array, Info
+from perishgym.models.arrays import Array
+
+Indices = int | Sequence[int] | None
 
 
-def _by_run(info: Info, count: int) -> list[Info]:
+def _by_run(info: EnvInfo, count: int) -> list[EnvInfo]:
     """From Gymnasium's dictionary of arrays and masks to one dictionary for each run."""
-    runs: list[Info] = [{} for _ in range(count)]
+    runs: list[EnvInfo] = [{} for _ in range(count)]
     for name, values in info.items():
         if not name.startswith(("_", "final_")):
             if isinstance(values, dict):
@@ -36,7 +40,7 @@ class Sb3Batch:
         self.envs = envs
         self._seeds: list[int | None] = [None]
 
-    def reset(self) -> Array:
+    def reset(self) -> Any:
         seed, self._seeds = self._seeds[0], [None] * self.envs.num_envs
         observation, info = self.envs.reset(seed=seed)
         self.reset_infos = _by_run(info, self.envs.num_envs)
@@ -57,21 +61,23 @@ class Sb3Batch:
     def close(self) -> None:
         self.envs.close()
 
-    def _count(self, indices: Any) -> int:
+    def _count(self, indices: Indices) -> int:
         return int(self.envs.num_envs if indices is None else np.size(indices))
 
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+    def get_attr(self, attr_name: str, indices: Indices = None) -> list[Any]:
         return [find_attribute(self.envs, attr_name)] * self._count(indices)
 
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+    def set_attr(self, attr_name: str, value: object, indices: Indices = None) -> None:
         setattr(self.envs.unwrapped, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+    def env_method(
+        self, method_name: str, *args: object, indices: Indices = None, **kwargs: object
+    ) -> Any:
         """Calls the batch's method, such as `action_masks`, which has a result for each run."""
         results = find_attribute(self.envs, method_name)(*args, **kwargs)
         return list(results if indices is None else results[np.atleast_1d(indices)])
 
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+    def env_is_wrapped(self, wrapper_class: type, indices: Indices = None) -> list[bool]:
         return [False] * self._count(indices)
 
 

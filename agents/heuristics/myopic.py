@@ -4,14 +4,13 @@ Later orders arrive too late to matter, so that is the first action of a dynamic
 `lead_time + 1` periods. With one period more it is myopic-2, whose second order is myopic.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from perishgym.agents.task import Options, Task
 from perishgym.errors import check_keywords
+from perishgym.families.lost_sales import LostSales
 from perishgym.models.arrays import Action, State, matmul
 from perishgym.models.base import Model
 from perishgym.models.decisions import step_argument
@@ -40,18 +39,17 @@ def look_ahead(task: Task, extra_periods: int) -> Policy:
 def myopic_today(model: Model, weights: Weights, state: State) -> Action:
     """Without a lead time, the period of arrival is this one."""
     orders = jnp.arange(model.num_actions).reshape(-1, *[1] * jnp.ndim(sum(state)))
-    return (
-        model.expected_reward(jnp)(state, step_argument(jnp, model, state, (orders,))).argmax(0),
-    )
+    rewards = model.expected_reward(jnp)(state, step_argument(jnp, model, state, (orders,)))
+    return (jnp.argmax(rewards, 0),)
 
 
 @rule("myopic_lost_sales")
-def myopic_lost_sales(model: Any, weights: Weights, state: State) -> Action:
+def myopic_lost_sales(model: LostSales, weights: Weights, state: State) -> Action:
     """Carries the distribution of the stock on hand through the pipeline."""
     units, moves = jnp.arange(model.max_position + 1), model.leftover_matrix(jnp)
     chances = matmul(jax.nn.one_hot(state[-1], len(units), dtype="float32"), moves)
     for arriving in state[-2::-1]:
-        source = (units - arriving[..., None]) % len(units)
+        source = (units - jnp.expand_dims(arriving, -1)) % len(units)
         chances = matmul(jnp.take_along_axis(chances, source, -1), moves)
     on_hand = jnp.minimum(units[:, None] + jnp.arange(model.num_actions)[None], model.max_position)
     return (matmul(chances, model.selling_rewards(jnp)[on_hand]).argmax(-1),)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perishgym.agents.task import Options, Task
 from perishgym.envs.interface import to_space
@@ -37,7 +38,7 @@ class RandomPolicy(Policy):
     def _generator(self) -> np.random.Generator:
         return np.random.default_rng(self.parameters["seed"])
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
         if isinstance(observation, jax.core.Tracer):
             raise InputError("The random policy draws with NumPy, so it cannot be compiled.")
         model, batch, draw = self.model, np.shape(observation)[:-1], self._generator.integers

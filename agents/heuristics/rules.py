@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from perishgym.families.pharma import Pharma
-from perishgym.models.arrays import Action, Array, State
+from perishgym.models.arrays import Action, Numeric, State
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean, scenarios
 from perishgym.policy import Weights, rule
@@ -17,23 +17,23 @@ SCENARIOS = 32
 _ROUNDING = 1e-3  # keeps float32 error in a mean from rounding an order up
 
 
-def _action(model: Model, *units: Array) -> Action:
+def _action(model: Model, *units: Numeric) -> Action:
     """Round each product's order up to whole batches, and cut it to the action space."""
     batches = (jnp.ceil(wanted / model.batch_size - _ROUNDING) for wanted in units)
     pairs = zip(batches, model.action_sizes, strict=True)
     return tuple(jnp.clip(n, 0, size - 1).astype("int32") for n, size in pairs)
 
 
-def _position(model: Model, state: State) -> Array:
+def _position(model: Model, state: State) -> Numeric:
     return model.products(state)[0].position
 
 
-def _forecast(model: Model, state: State, ahead: range) -> Array:
+def _forecast(model: Model, state: State, ahead: range) -> Numeric:
     means = model.mean_demand(jnp)[:, 0]
     return sum(means[model.period(jnp, state, step)] for step in ahead)
 
 
-def _expected_waste(model: Model, state: State) -> Array:
+def _expected_waste(model: Model, state: State) -> Numeric:
     return model.until_arrival(jnp, state, AtMean(jnp, model.chances))[1]
 
 
@@ -94,7 +94,7 @@ def generalized_base_stock(model: Model, weights: Weights, state: State) -> Acti
     return _action(model, jnp.maximum(base - gain * sum(stock), 0) - sum(in_transit))
 
 
-def _up_to_forecast(model: Model, safety: Array, state: State) -> Array:
+def _up_to_forecast(model: Model, safety: Numeric, state: State) -> Numeric:
     return safety + _forecast(model, state, range(model.lead_time + 1)) - _position(model, state)
 
 
@@ -103,7 +103,7 @@ def order_up_to(model: Model, weights: Weights, state: State) -> Action:
     return _action(model, _up_to_forecast(model, weights["theta"][0], state))
 
 
-def _planner_safety(model: Model, weights: Weights, state: State) -> Array:
+def _planner_safety(model: Model, weights: Weights, state: State) -> Numeric:
     deviation = jnp.asarray(model.demand_deviation(jnp))[model.period(jnp, state)]
     return float(ndtri(0.99) * np.sqrt(model.lead_time + 1)) * deviation + weights["theta"][0]
 
@@ -114,7 +114,7 @@ def planner(model: Model, weights: Weights, state: State) -> Action:
     return _action(model, _up_to_forecast(model, safety, state) + _expected_waste(model, state))
 
 
-def _mean_stock_at_arrival(model: Model, state: State) -> Array:
+def _mean_stock_at_arrival(model: Model, state: State) -> Numeric:
     batch = jnp.shape(state[0]) if state else ()
     draw = scenarios(jnp, model.chances, SCENARIOS, len(batch), seed=0)
     stock = model.total_at_arrival(jnp, state, draw)
@@ -128,7 +128,7 @@ def projected_inventory(model: Model, weights: Weights, state: State) -> Action:
     return _action(model, weights["theta"][0] + _forecast(model, state, arrival) - mean)
 
 
-def _stated_forecast(model: Pharma, state: State, periods: int) -> Array:
+def _stated_forecast(model: Pharma, state: State, periods: int) -> Numeric:
     """The paper's forecast. Mean demand differs from it, since demand is clipped and rounded."""
     return sum(jnp.asarray(model.means)[model.period(jnp, state, step)] for step in range(periods))
 

@@ -7,7 +7,6 @@ from itertools import product
 import numpy as np
 
 from perishgym.agents.heuristics.safety_stock import safety_bounds
-from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 
 
@@ -38,7 +37,7 @@ def levels(model: Model, name: str = "level") -> list[Axis]:
             high = math.ceil(load + 4 * load**0.5)
         most = model.max_position or math.inf
         # With backorders, it can pay to wait until some units are owed.
-        least = 0 if model.continuous_time else min(emptiest.position / _unit(model), 0)
+        least = 0 if model.continuous_time else min(float(emptiest.position) / _unit(model), 0)
         axes.append(Axis(name, 0, int(min(high, most) / _unit(model)), _unit(model), least, most))
     return axes
 
@@ -55,7 +54,7 @@ def clock_days(model: Model) -> int:
     return 1 if model.terminates else model.periods
 
 
-def timetables(model: Model) -> list[Array]:
+def timetables(model: Model) -> list[np.ndarray]:
     """(s, S) pairs that order on fixed weekdays, each time enough to last until the next delivery.
     With a fixed cost, a local search seldom finds its way from one timetable to another."""
     days, means, points = model.periods, model.mean_demand(np)[:, 0], []

@@ -23,7 +23,6 @@ from perishgym.agents.task import Options, Task
 from perishgym.errors import InputError, check_keywords
 from perishgym.families.pharma import Pharma
 from perishgym.models import fields
-from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.policy import Policy, Rule
 from perishgym.system.progress import show_progress
@@ -36,7 +35,9 @@ class Heuristic:
     published: Rule | None = None
     """The rule to the letter of its paper, which the option `as_published` selects."""
 
-    def _start_points(self, model: Model, size: int, search: Callable[..., Search]) -> list[Array]:
+    def _start_points(
+        self, model: Model, size: int, search: Callable[..., Search]
+    ) -> list[np.ndarray]:
         """The best special case of a rule with many parameters."""
         if self.rule is rules.reorder_point and size > 2:
             alike = np.repeat(search(self.rule, pairs(model, 1)).best(list), clock_days(model))
@@ -80,7 +81,7 @@ class Heuristic:
         return Policy(name, model, self.rule, {"theta": theta}, parameters)
 
 
-def _given_theta(agent: str, names: list[str], given: Options) -> Array:
+def _given_theta(agent: str, names: list[str], given: Options) -> np.ndarray:
     check_keywords(agent, given, dict.fromkeys(names))
     theta: list[float] = []
     for name in dict.fromkeys(names):

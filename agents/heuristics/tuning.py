@@ -12,6 +12,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perishgym.agents.heuristics.search_spaces import Axis
 from perishgym.errors import ConvergenceError, NotSolvableError
@@ -36,7 +37,7 @@ _MOST_HINTS, _CLIMBS = 100, 6
 _FINALISTS = 3
 _NEGLIGIBLE = 1e-6  # a gain, as a share of the value
 
-Objective = Callable[[Array], Array]
+Objective = Callable[[np.ndarray], np.ndarray]
 
 
 class Search:
@@ -67,32 +68,33 @@ class Search:
         self.last_runs = self.most_runs * (_BEFORE_SWEEPS if dear else 1)
         self._exact: dict[tuple[int, ...], float] = {}
 
-    def theta(self, points: Array) -> Array:
+    def theta(self, points: ArrayLike) -> np.ndarray:
         return (np.asarray(points) * [axis.step for axis in self.axes]).astype("float32")
 
-    def returns(self, points: Array, runs: slice) -> Array:
+    def returns(self, points: np.ndarray, runs: slice) -> np.ndarray:
         """`[candidate, run]`."""
         keys, theta = self.keys[:, runs], self.theta(points).T
         warmup, periods, _ = value_window(self.model, 3e-3, 280)
         warmup = max(warmup, self.warmup)
 
-        def work(batch: Array) -> Array:
+        def work(batch: np.ndarray) -> Array:
             candidate, run = np.divmod(batch, keys.shape[1])
             operands = self.traced, {"theta": spread(theta[:, candidate])}
             arguments = self.traced, operands, spread(keys[:, run]), warmup, warmup + periods
             return roll_out(self.rule, *arguments, flows=False)[0]["return"]
 
-        return in_batches(work, len(points) * keys.shape[1]).reshape(len(points), -1).astype(float)
+        returns = in_batches(work, len(points) * keys.shape[1])
+        return np.asarray(returns, float).reshape(len(points), -1)
 
     def simulated(self, runs: int) -> Objective:
         return lambda points: self.returns(points, slice(runs)).mean(1)
 
-    def exact(self, points: Array) -> Array:
+    def exact(self, points: np.ndarray) -> np.ndarray:
         for point in {tuple(point) for point in points.tolist()} - set(self._exact):
             self._exact[point] = self._exact_value(self.theta(point))
         return np.array([self._exact[tuple(point)] for point in points.tolist()])
 
-    def _exact_value(self, theta: Array) -> float:
+    def _exact_value(self, theta: np.ndarray) -> float:
         policy = CompiledRule(Policy("", self.model, self.rule, {"theta": theta}))
         if self.bellman:
             with contextlib.suppress(ConvergenceError):  # there may be several closed classes
@@ -102,7 +104,7 @@ class Search:
         except (ConvergenceError, NotSolvableError):  # its stock or its backlog has no bound
             return -math.inf
 
-    def contenders(self, points: Array) -> Array:
+    def contenders(self, points: np.ndarray) -> np.ndarray:
         """Those that the runs cannot tell from the best, which comes first."""
         runs = min(max(2048 // len(points), 16), self.most_runs)
         returns = self.returns(points, slice(runs))
@@ -120,12 +122,12 @@ class Search:
             more = min(4 * runs, self.last_runs)
             returns, runs = np.hstack([returns, self.returns(points, slice(runs, more))]), more
 
-    def race(self, points: Array) -> Array:
+    def race(self, points: np.ndarray) -> np.ndarray:
         finalists = self.contenders(points)
         open_ = self.ends_exactly and len(finalists) > 1
         return finalists[self.exact(finalists).argmax() if open_ else 0]
 
-    def settle(self, point: Array) -> Array:
+    def settle(self, point: np.ndarray) -> np.ndarray:
         """Move to a neighbour that the runs cannot rule out, while its exact value is higher."""
         while True:
             rivals = self.contenders(self._within_limits(point + _moves(len(point))))
@@ -136,11 +138,11 @@ class Search:
                 return point
             point = rivals[np.argmax(others)]
 
-    def _within_limits(self, points: Array) -> Array:
+    def _within_limits(self, points: np.ndarray) -> np.ndarray:
         limits = [axis.least for axis in self.axes], [axis.most for axis in self.axes]
         return np.clip(points, *limits).astype(int)
 
-    def on_grid(self) -> Array:
+    def on_grid(self) -> np.ndarray:
         """Race the whole grid, and widen it while the winner lies on an edge."""
         axes, best = self.axes, None
         while True:
@@ -152,7 +154,7 @@ class Search:
                 return best
             axes = wider
 
-    def sample(self) -> Array:
+    def sample(self) -> np.ndarray:
         import optuna
 
         verbosity, score = optuna.logging.get_verbosity(), self.simulated(64)
@@ -172,11 +174,11 @@ class Search:
             optuna.logging.set_verbosity(verbosity)
         return np.array(list(study.best_params.values()))
 
-    def climb(self, start: Array, objective: Objective) -> Array:
+    def climb(self, start: np.ndarray, objective: Objective) -> np.ndarray:
         """Take the best neighbouring step, or all improving steps at once, until none improves."""
         moves, known = _moves(len(start), far=True), dict[tuple[int, ...], float]()
 
-        def values(points: Array) -> Array:
+        def values(points: np.ndarray) -> np.ndarray:
             new = sorted({tuple(point) for point in points.tolist()} - set(known))
             known.update(zip(new, objective(np.array(new)), strict=True) if new else ())
             return np.array([known[tuple(point)] for point in points.tolist()])
@@ -192,7 +194,7 @@ class Search:
             start = points[values(points).argmax()]
             self.advance(0.8, f"{len(known)} neighbours tried")
 
-    def best(self, hints: Callable[[], list[Array]]) -> Array:
+    def best(self, hints: Callable[[], list[np.ndarray]]) -> np.ndarray:
         """The best point, in steps. `hints` gives further places to start a local search from."""
         if math.prod(axis.high - axis.low + 1 for axis in self.axes) <= _SMALL_GRID:
             return self.on_grid()
@@ -211,7 +213,7 @@ class Search:
         return self.settle(point) if self.ends_exactly else point
 
 
-def _moves(size: int, far: bool = False) -> Array:
+def _moves(size: int, far: bool = False) -> np.ndarray:
     """To the neighbours of a point, after the move that stays."""
     if size <= 3:
         return np.array(list(product((0, -1, 1), repeat=size)))

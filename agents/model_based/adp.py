@@ -9,7 +9,7 @@ import copy
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,16 @@ from perishgym.errors import InputError
 from perishgym.evaluation.simulation import value_window
 from perishgym.families.platelet import Platelet
 from perishgym.models import stock
-from perishgym.models.arrays import Action, Array, Namespace, State, stack
+from perishgym.models.arrays import (
+    Action,
+    Array,
+    Columns,
+    Namespace,
+    Numeric,
+    State,
+    as_index,
+    stack,
+)
 from perishgym.models.base import Model
 from perishgym.models.chance import scenarios
 from perishgym.models.compiled import Stepper, run_keys
@@ -44,7 +53,7 @@ class Settings(LearnerSettings):
     scenarios: int = setting(32, whole(1, 100_000))
 
 
-def non_perishable_values(model: Platelet) -> Array:
+def non_perishable_values(model: Platelet) -> np.ndarray:
     """`[weekday, total stock]`: the optimal value if nothing expired."""
     units, orders = np.arange(model.max_stock + 1), np.arange(model.max_cohort + 1)[:, None]
     laws, after_order = model.chances["demand"], units + orders
@@ -59,18 +68,19 @@ def non_perishable_values(model: Platelet) -> Array:
     return values
 
 
-def basis_functions(xp: Namespace, durable: Array, state: State, basis: int) -> list[Array]:
+def basis_functions(xp: Namespace, durable: Array, state: State, basis: int) -> list[Numeric]:
     """The paper's choices: 1 linear, 2 with squares, 3 with cubes too, 4 with all products."""
-    day, x = state[0], [entry / 10 for entry in state[1:]]
+    day, x = as_index(xp, state[0]), [entry / 10 for entry in state[1:]]
     total = xp.minimum(sum(state[1:]), durable.shape[1] - 1)
     powers = [entry**k for k in range(1, {1: 2, 3: 4}.get(basis, 3)) for entry in x]
     products = [a * b for a, b in combinations(x, 2)] if basis == 4 else []
     return [1.0, durable[day, total] - durable[day, 0], *powers, *products]
 
 
-def approximate_value(xp: Namespace, weights: Weights, state: State, basis: int) -> Array:
+def approximate_value(xp: Namespace, weights: Weights, state: State, basis: int) -> Numeric:
     features = basis_functions(xp, weights["durable"], state, basis)
-    return sum(weights["coefficients"][state[0], i] * f for i, f in enumerate(features))
+    day = as_index(xp, state[0])
+    return sum(weights["coefficients"][day, i] * f for i, f in enumerate(features))
 
 
 @rule("sampled_greedy")
@@ -90,7 +100,7 @@ class SampledGreedy:
             draw = scenarios(jnp, model.chances, self.scenarios, jnp.ndim(state[0]), seed=0)
             after, reward, _ = uncut.step(jnp, state, order, draw)
             value = reward + model.discount * approximate_value(jnp, weights, after, self.basis)
-            return jnp.where(order <= model.room(jnp, state), value.mean(0), -jnp.inf)
+            return jnp.where(order <= model.room(jnp, state), jnp.mean(value, 0), -jnp.inf)
 
         return (jax.lax.map(order_value, jnp.arange(model.num_actions)).argmax(0),)
 
@@ -104,18 +114,18 @@ def greedy_table(agent: str, bellman: Bellman, values: Array) -> Policy:
 
 @partial(jax.jit, static_argnames=("rule", "periods"))
 def _paths(
-    rule: Rule, operands: tuple[Model, Weights], state: State, keys: Array, periods: int
-) -> tuple[State, Array]:
+    rule: Rule, operands: tuple[Model, Weights], state: Columns, keys: Array, periods: int
+) -> tuple[Columns, Array]:
     """The first states of each path, and the discounted return from each of them."""
     stepper = Stepper(operands[0], expected=True)
 
-    def period(state: State, time: Array) -> Any:
+    def period(state: Columns, time: Array) -> tuple[Columns, tuple[Columns, Array]]:
         action = whole_batch(rule(stepper.model, operands[1], state), keys.shape[1:])
         after, reward, _ = stepper.step(state, action, stepper.draw(keys, time))
         return after, (state, reward)
 
-    def back(later: Array, reward: Array) -> tuple[Array, Array]:
-        return (reward + stepper.model.discount * later,) * 2
+    def back(later: jax.Array, reward: Array) -> tuple[jax.Array, jax.Array]:
+        return (stepper.model.discount * later + reward,) * 2
 
     states, rewards = jax.lax.scan(period, state, jnp.arange(periods + _FITTED_PERIODS))[1]
     returns = jax.lax.scan(back, jnp.zeros_like(rewards[0]), rewards, reverse=True)[1]
@@ -126,7 +136,7 @@ def _regress(
     policy: Policy, durable: Array, settings: Settings, generator: np.random.Generator
 ) -> tuple[Array, int]:
     """Equation 21: the coefficients that fit the policy's returns best, and the steps taken."""
-    model: Any = policy.model
+    model = cast(Platelet, policy.model)
     count = settings.replications
     # Paths start anywhere, so that the fit also covers stocks that the policy avoids.
     ages = generator.dirichlet(np.ones(model.shelf_life), count)
@@ -142,7 +152,7 @@ def _regress(
 
 
 def fit(task: Task, settings: Settings) -> Policy:
-    model: Any = task.model
+    model = cast(Platelet, task.model)
     settings.expectation = settings.expectation or ("exact" if listable(model) else "sampled")
     exact = settings.expectation == "exact"
     if exact and not listable(model):
@@ -171,7 +181,7 @@ def fit(task: Task, settings: Settings) -> Policy:
             change = (best_fit - coefficients) / n
             coefficients, steps = coefficients + change, steps + spent
             log.keep(steps, policy := greedy(coefficients))
-            log.report(steps, iteration=n, coefficient_change=abs(change).max())
+            log.report(steps, iteration=n, coefficient_change=np.abs(change).max())
             advance(n / settings.iterations, f"iteration {n}")
     runs = 4096 if exact else 256
     scores = [validation_returns(kept.policy, task.seed, runs) for kept in log.checkpoints]

@@ -3,6 +3,7 @@
 It is told the family, the costs and every other chance. Of demand it knows only what `info` shows.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +16,8 @@ from scipy import optimize
 from perishgym.agents.log import TrainingLog
 from perishgym.agents.task import LearnerSettings, Task
 from perishgym.evaluation.adapters.protocol import CompiledRule
-from perishgym.models.arrays import Array
+from perishgym.families.pharma import Pharma
+from perishgym.models.arrays import Array, Arrays, Columns
 from perishgym.models.base import Model
 from perishgym.models.compiled import Stepper, run_keys
 from perishgym.models.demand import rounded_normal
@@ -32,11 +34,11 @@ class Settings(LearnerSettings):
 
 
 @partial(jax.jit, static_argnames="periods")
-def _observed(model: Model, keys: Array, periods: int) -> dict[str, Array]:
+def _observed(model: Model, keys: Array, periods: int) -> dict[str, Any]:
     """`[period, run]` tables of what a learner sees, while it orders one unit a step."""
     stepper, order = Stepper(model), jnp.ones(keys.shape[1], "int32")
 
-    def period(state: Any, time: Array) -> Any:
+    def period(state: Columns, time: Array) -> tuple[Columns, Arrays]:
         after, _, info = stepper.step(state, model.split_action(order), stepper.draw(keys, time))
         seen = {name: info[name] for name in ("demand", "received")}
         waiting = (
@@ -63,7 +65,7 @@ def _offered_load(received: Array, waiting: Array) -> float:
     return float(optimize.brentq(surplus, 1e-9, 1e9))
 
 
-def _life_cycle(model: Any, demand: Array) -> dict[str, Any]:
+def _life_cycle(model: Pharma, demand: np.ndarray) -> dict[str, object]:
     """The forecast and the noise around it, by the method of moments."""
     # Rounding adds 1/12 to the variance. Unmet demand is not reported before the lead time.
     means, variances = demand.mean(1), np.maximum(demand.var(1) - 1 / 12, 0)
@@ -77,7 +79,7 @@ def _life_cycle(model: Any, demand: Array) -> dict[str, Any]:
     return {"forecast": np.resize(forecast, model.periods), "noise_level": level}
 
 
-def _estimates(model: Any, seen: dict[str, Array]) -> dict[str, Any]:
+def _estimates(model: Any, seen: Mapping[str, np.ndarray]) -> dict[str, object]:
     """The family's keywords for demand."""
     known, demand = model.parameters, seen["demand"].astype(float)
     if model.continuous_time:

@@ -20,7 +20,7 @@ from perishgym.agents.rl.rollouts import RolloutSettings, Runs
 from perishgym.agents.rl.trainer import Carry, Statistics, Trainer, learn
 from perishgym.agents.task import Task, delay
 from perishgym.errors import InputError
-from perishgym.models.arrays import Action, Array, State
+from perishgym.models.arrays import Action, Array, Columns, State
 from perishgym.models.base import Model
 from perishgym.models.fields import listed, optional, real, setting, whole
 from perishgym.policy import Policy, Weights, rule
@@ -49,7 +49,7 @@ def _fractional(model: Model, outputs: Array) -> Array:
     return outputs[..., 0] + model.mean_demand(jnp).mean()
 
 
-def _rounded(order: Array, room: Array) -> Array:
+def _rounded(order: Array, room: Array) -> jax.Array:
     return jnp.clip(jnp.round(order), 0, room).astype("int32")
 
 
@@ -97,7 +97,9 @@ class MarginalTrainer(Trainer[Settings]):
         gradient = jax.grad(self.loss)(carry.params, born[slot], slope[slot])
         params, optimiser_state = networks.apply_gradients(self.optimiser, gradient, *carry[:2])
 
-        state = tuple(entry.at[slot].set(entry[0]) for entry in carry.runs.state)
+        state: Columns = tuple(
+            jnp.asarray(entry).at[slot].set(entry[0]) for entry in carry.runs.state
+        )
         seen, (room,) = (
             self.observe(state, self.shape),
             networks.limits_of(model, state, self.shape),

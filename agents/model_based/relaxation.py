@@ -6,7 +6,7 @@ each sampled future is solved by backward induction.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from perishgym.agents.task import LearnerSettings, Task, trainable
 from perishgym.evaluation.simulation import confidence_interval
 from perishgym.families.platelet import Platelet
 from perishgym.models import fields
-from perishgym.models.arrays import Array
+from perishgym.models.arrays import Array, Columns
 from perishgym.policy import Policy
 from perishgym.solvers.backups.shelf import InstantBackup
 from perishgym.solvers.iteration import Bellman
@@ -64,11 +64,15 @@ def _solve_paths(model: Platelet, paths: int, seed: int, progress: bool) -> tupl
     )
 
     @jax.jit
-    def solve_path(backup: InstantBackup, stocks: Any, last_day: int, deliveries: Array) -> Array:
+    def solve_path(
+        backup: InstantBackup, stocks: Columns, last_day: int, deliveries: Array
+    ) -> Array:
         orders = jnp.arange(model.max_cohort + 1)[:, None]
         allowed = orders <= backup.orders.room_by_state
 
-        def period(carry: Any, given: Any) -> Any:
+        def period(
+            carry: tuple[jax.Array, jax.Array], given: Columns
+        ) -> tuple[tuple[jax.Array, jax.Array], None]:
             (values, mean), (to_go, weight, delivery) = carry, given
             day = (last_day - to_go) % 7
             fresh, *aged = model.add_delivery(jnp, stocks, tuple(delivery[:, :, None]))
@@ -79,7 +83,7 @@ def _solve_paths(model: Platelet, paths: int, seed: int, progress: bool) -> tupl
         start = jnp.zeros(listing.size), jnp.zeros((7, listing.size))
         return jax.lax.scan(period, start, (jnp.arange(longest), weights, deliveries))[0][1]
 
-    starts = [start[0] for start in model.starts()]
+    starts = [int(start[0]) for start in model.starts()]
     total, samples = np.zeros((7, listing.size)), []
     with jax.enable_x64(True), show_progress("Bounding", progress) as advance:
         backup = jax.device_put(InstantBackup.build(model))
@@ -95,7 +99,9 @@ def _solve_paths(model: Platelet, paths: int, seed: int, progress: bool) -> tupl
     return np.array(samples), total / paths
 
 
-def relaxation_bound(env: Any, *, paths: int = 40, seed: int = 0, progress: bool = True) -> Bound:
+def relaxation_bound(
+    env: object, *, paths: int = 40, seed: int = 0, progress: bool = True
+) -> Bound:
     """Estimate an upper bound on the optimal value of a discounted Platelet environment.
 
     Args:
@@ -107,7 +113,7 @@ def relaxation_bound(env: Any, *, paths: int = 40, seed: int = 0, progress: bool
     Returns:
         A `Bound`, with the estimate and its 95% interval.
     """
-    model: Any = trainable(env).read_model()
+    model = cast(Platelet, trainable(env).read_model())
     check_agent("bound-greedy", model)
     samples, _ = _solve_paths(model, _PATHS("paths", paths), fields.SEED("seed", seed), progress)
     return Bound(float(samples.mean()), confidence_interval(samples))
@@ -115,7 +121,7 @@ def relaxation_bound(env: Any, *, paths: int = 40, seed: int = 0, progress: bool
 
 def fit(task: Task, settings: Settings) -> Policy:
     """The policy that is greedy for the bound's value function."""
-    model: Any = task.model
+    model = cast(Platelet, task.model)
     log = TrainingLog(task, settings)
     samples, values = _solve_paths(model, settings.paths, task.seed, task.progress)
     log.keep(settings.paths, greedy_table(task.agent, Bellman(model), values))

@@ -46,7 +46,7 @@ class ActorCritic(nn.Module):
 
 
 def first_params(
-    key: Array, widths: Sequence[int], outputs: int, memory: Memory, features: Array
+    key: jax.Array, widths: Sequence[int], outputs: int, memory: Memory, features: Array
 ) -> tuple[Params, Array, Array]:
     """The parameters, and two keys that are left for other uses."""
     hidden, inputs = memory.hidden, inputs_of(features, memory)

@@ -5,7 +5,7 @@ teacher's order|, each reward gains Φ of its own step, less Φ of the step befo
 """
 
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from perishgym.agents.rl.networks import Params
 from perishgym.agents.rl.rollouts import RolloutSettings, Runs
 from perishgym.agents.rl.trainer import Carry, Statistics, Trainer, learn
 from perishgym.agents.task import Task, effect_steps
-from perishgym.models.arrays import Action, Array, State
+from perishgym.models.arrays import Action, Array, Columns, State
 from perishgym.models.base import Model
 from perishgym.models.decisions import check_joint_actions, cut
 from perishgym.models.fields import choice, flag, optional, real, setting, whole
@@ -53,7 +53,7 @@ class Transition(NamedTuple):
     action: Array  # its row-major index
     reward: Array
     next_features: Array
-    next_limits: Action
+    next_limits: Columns
     terminated: Array
 
 
@@ -82,12 +82,14 @@ class DqnTrainer(Trainer[Settings]):
         pairs = zip(networks.heads(self.model, outputs[..., :-1], every), action, strict=True)
         return outputs[..., -1] + sum(networks.chosen(x, own) - x.mean(-1) for x, own in pairs)
 
-    def potential(self, state: State, action: Action) -> Array:
+    def potential(self, state: State, action: Columns) -> Array:
         if self.settings.teacher is None:
             return jnp.zeros(action[0].shape, "float32")
         advised = AGENTS[self.settings.teacher].trainer.rule(self.model, self.teacher, state)
         pairs = zip(action, cut(jnp, self.model, state, advised), strict=True)
-        return jnp.asarray(-self.settings.shaping * sum(abs(a - b) for a, b in pairs), "float32")
+        return jnp.asarray(
+            -self.settings.shaping * sum(jnp.abs(a - b) for a, b in pairs), "float32"
+        )
 
     def start(self, seed: Array) -> Carry:
         key, own_key, env_key = jax.random.split(jax.random.key(seed), 3)
@@ -105,7 +107,9 @@ class DqnTrainer(Trainer[Settings]):
             params, self.optimiser.init(params), runs, jnp.zeros(2, "float32"), key, replay
         )
 
-    def collect(self, carry: Carry, update: Array, key: Array) -> tuple[Any, Transition]:
+    def collect(
+        self, carry: Carry, update: Array, key: Array
+    ) -> tuple[tuple[Runs, Array], Transition]:
         settings, model, count = self.settings, self.model, (self.settings.num_envs,)
         keys = rollouts.new_keys(key, settings)
         at_random = jnp.maximum(1 - 10 * update / self.updates, settings.exploration / 5)
@@ -152,7 +156,9 @@ class DqnTrainer(Trainer[Settings]):
             rows, place = rows.reshape(-1, *old.shape[1:]), number % self.slots * self.rollout_size
             return jax.lax.dynamic_update_slice_in_dim(old, rows, place, 0)
 
-        def gradient_step(now: tuple[Params, optax.OptState, Params], rows: Array) -> Any:
+        def gradient_step(
+            now: tuple[Params, optax.OptState, Params], rows: Array
+        ) -> tuple[tuple[Params, optax.OptState, Params], Statistics]:
             (params, state, target), batch = now, jax.tree.map(lambda x: x[rows], buffer)
             reward = rollouts.standardised(batch.reward, moments, settings.discount)
             batch = batch._replace(reward=reward)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import flax.linen as nn
 import jax
@@ -13,7 +13,7 @@ import optax
 from flax.traverse_util import flatten_dict, unflatten_dict
 
 from perishgym.agents.rl.features import Features
-from perishgym.models.arrays import Action, Array, State, matmul
+from perishgym.models.arrays import Action, Array, Columns, Numeric, State, matmul
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.models.decisions import has_limit, limits
@@ -41,12 +41,11 @@ class Mlp(nn.Module):
         small = nn.initializers.variance_scaling(self.output_scale**2, "fan_in", "uniform")
         return dense(self.outputs, kernel_init=small)(x).reshape(*batch, self.outputs)
 
-    def first_params(self, key: Array, example: Array) -> Params:
+    def first_params(self, key: jax.Array, example: Array) -> Params:
         return dict(self.init(key, example)["params"])
 
     def run(self, params: Params, x: Array) -> Array:
-        outputs: Any = self.apply({"params": params}, x)
-        return outputs
+        return cast(jax.Array, self.apply({"params": params}, x))
 
 
 def run_mlp(params: Params, x: Array) -> Array:
@@ -66,11 +65,11 @@ def apply_gradients(
     return optax.apply_updates(params, change), state
 
 
-def limits_of(model: Model, state: State, batch: tuple[int, ...]) -> Action:
+def limits_of(model: Model, state: State, batch: tuple[int, ...]) -> Columns:
     return whole_batch(limits(jnp, model, state), batch)
 
 
-def heads(model: Model, outputs: Array, largest: Action) -> list[Array]:
+def heads(model: Model, outputs: Array, largest: Columns) -> list[jax.Array]:
     """The logits of each decision, with the choices above its `largest` ruled out."""
     logits = jnp.split(outputs, np.cumsum(model.action_sizes)[:-1], -1)
     if not has_limit(model):
@@ -81,21 +80,21 @@ def heads(model: Model, outputs: Array, largest: Action) -> list[Array]:
     ]
 
 
-def chosen(head: Array, choice: Array) -> Array:
+def chosen(head: Array, choice: Numeric) -> Array:
     """The entry of `head` for each run's choice."""
     return (head * jax.nn.one_hot(choice, head.shape[-1], dtype=head.dtype)).sum(-1)
 
 
-def log_probability(logits: list[Array], action: Action) -> Array:
+def log_probability(logits: Sequence[Array], action: Action) -> Array:
     pairs = zip(logits, action, strict=True)
-    return sum(chosen(jax.nn.log_softmax(head), choice) for head, choice in pairs)
+    return jnp.asarray(sum(chosen(jax.nn.log_softmax(head), choice) for head, choice in pairs))
 
 
-def greedy(logits: list[Array]) -> Action:
+def greedy(logits: Sequence[Array]) -> Columns:
     return tuple(head.argmax(-1).astype("int32") for head in logits)
 
 
-def sampled(logits: list[Array], draw: Draw) -> Action:
+def sampled(logits: Sequence[Array], draw: Draw) -> Columns:
     def drawn(head: Array) -> Array:
         odds, size = jnp.exp(head - head.max(-1, keepdims=True)), head.shape[-1]
         # On a CPU, the product is several times as fast as `cumsum` or an `argmax` over noise.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from perishgym.agents.rl.trainer import Carry, Statistics, Trainer, learn
 from perishgym.agents.task import Callback, Task, check_callback, effect_steps, trainable
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Action, Array
+from perishgym.models.arrays import Array, Columns
 from perishgym.models.base import Model
 from perishgym.models.fields import listed, optional, real, setting, whole
-from perishgym.policy import Policy, RecurrentPolicy, Weights
+from perishgym.policy import Policy, RecurrentPolicy, Rule, Weights
 
 _FEWEST_UPDATES = 150  # by default, however few the steps
 
@@ -124,8 +124,8 @@ class Batch(NamedTuple):
 
     hidden: Array
     inputs: Array
-    limits: Action
-    action: Action
+    limits: Columns
+    action: Columns
     log_probability: Array
     done: Array
     advantage: Array
@@ -148,7 +148,7 @@ def advantages(
     """
     td_error = reward + discount * jnp.where(terminated, 0, next_value) - value
 
-    def back(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+    def back(later: jax.Array, step: tuple[jax.Array, Array]) -> tuple[jax.Array, jax.Array]:
         estimate = step[0] + discount * gae_lambda * jnp.where(step[1], 0, later)
         return estimate, estimate
 
@@ -193,7 +193,9 @@ class PpoTrainer(Trainer[Settings]):
         key, env_key = jax.random.split(carry.key)
         keys, count = rollouts.new_keys(env_key, settings), (settings.num_envs,)
 
-        def period(now: tuple[Runs, Memory], clock: Array) -> Any:
+        def period(
+            now: tuple[Runs, Memory], clock: Array
+        ) -> tuple[tuple[Runs, Memory], tuple[Any, rollouts.Outcome, Memory]]:
             runs, before = now
             inputs = actor_critic.inputs_of(self.observe(runs.state, count), before)
             hidden = actor_critic.read(params, before.hidden, inputs)
@@ -237,10 +239,12 @@ class PpoTrainer(Trainer[Settings]):
         advantage = (batch.advantage - batch.advantage.mean()) / (batch.advantage.std() + 1e-8)
         clipped = jnp.clip(ratio, 1 - settings.clip, 1 + settings.clip)
         gain = jnp.minimum(ratio * advantage, clipped * advantage)
-        entropy = -sum((jax.nn.softmax(x) * jax.nn.log_softmax(x)).sum(-1) for x in logits)
+        entropy = -jnp.asarray(
+            sum((jax.nn.softmax(x) * jax.nn.log_softmax(x)).sum(-1) for x in logits)
+        )
         bonus = (settings.entropy * (1 - update / self.updates) ** 3).astype("float32")
         value_loss = (value - batch.target) ** 2
-        parts = {"policy_loss": -gain, "value_loss": value_loss, "entropy": entropy}
+        parts: Statistics = {"policy_loss": -gain, "value_loss": value_loss, "entropy": entropy}
         parts |= {"approx_kl": ratio - 1 - log_ratio, "clip_fraction": ratio != clipped}
         return (settings.value_coefficient * value_loss - gain - bonus * entropy).mean(), parts
 
@@ -253,7 +257,9 @@ class PpoTrainer(Trainer[Settings]):
         else:
             axis, (key, order_key) = 0, jax.random.split(carry.key)
 
-        def gradient_step(now: tuple[Params, optax.OptState], rows: Array) -> Any:
+        def gradient_step(
+            now: tuple[Params, optax.OptState], rows: Array
+        ) -> tuple[tuple[Params, optax.OptState], Statistics]:
             index = (slice(None),) * axis + (rows,)
             part = jax.tree.map(lambda x: rollouts.over_devices(x[index], 1), batch)
             gradients, parts = jax.grad(self.loss, has_aux=True)(now[0], part, number)
@@ -272,7 +278,7 @@ class PpoTrainer(Trainer[Settings]):
         size = self.settings.hidden_size + len(self.model.action_sizes)
         rule = actor_critic.Recurrent(memory_size=size, **asdict(self.features))
         return RecurrentPolicy(
-            task.agent, task.model, rule, networks.as_weights(params, self.scaling)
+            task.agent, task.model, cast(Rule, rule), networks.as_weights(params, self.scaling)
         )
 
 
@@ -282,13 +288,13 @@ def fit(task: Task, settings: Settings) -> Policy:
 
 
 def train_ppo_seeds(
-    env: Any,
+    env: object,
     seeds: Sequence[int],
     *,
     agent: str = "ppo",
     progress: bool = True,
     callback: Callback | None = None,
-    **options: Any,
+    **options: object,
 ) -> list[Policy]:
     """Train PPO once for each seed, all in one `vmap`.
 

@@ -13,7 +13,7 @@ from perishgym.agents.rl.features import Features, standardising
 from perishgym.agents.task import LearnerSettings
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Action, Array, State
+from perishgym.models.arrays import Action, Array, Columns
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.models.compiled import Stepper, run_keys, select
@@ -79,7 +79,7 @@ class RolloutSettings(LearnerSettings):
         return max(updates, 1)
 
 
-def _scattered(model: Model, state: State, demand: Array, draw: Draw) -> Action:
+def _scattered(model: Model, state: Columns, demand: Array, draw: Draw) -> Action:
     """Orders around each product's recent `demand`. Any other action is uniform."""
     if not orders_each_product(model):
         return tuple((size * draw.uniform()).astype("int32") for size in model.action_sizes)
@@ -96,7 +96,7 @@ def _scattered(model: Model, state: State, demand: Array, draw: Draw) -> Action:
 def _seen(model: Model, features: Features, keys: Array, periods: int) -> Array:
     stepper, (runs,), products = Stepper(model), keys.shape[1:], len(model.products(model.lows))
 
-    def period(now: tuple[State, Array], time: Array) -> tuple[tuple[State, Array], Array]:
+    def period(now: tuple[Columns, Array], time: Array) -> tuple[tuple[Columns, Array], Array]:
         (state, demand), draw = now, stepper.draw(keys, time)
         after, _, info = stepper.step(state, _scattered(model, state, demand, draw), draw)
         check_flows(info)
@@ -106,7 +106,7 @@ def _seen(model: Model, features: Features, keys: Array, periods: int) -> Array:
         demand += (today - demand) / jnp.minimum(time + 1, 4)
         return (after, demand.astype("float32")), features.raw(stepper.model, state, (runs,))
 
-    start = stepper.start(keys), jnp.zeros((runs, products), "float32")
+    start: tuple[Columns, Array] = stepper.start(keys), jnp.zeros((runs, products), "float32")
     return jax.lax.scan(period, start, jnp.arange(periods))[1]
 
 
@@ -128,14 +128,14 @@ def new_keys(key: Array, settings: RolloutSettings) -> Array:
 
 
 class Runs(NamedTuple):
-    state: State
+    state: Columns
     time: Array
 
 
 class Outcome(NamedTuple):
     """`after` is the state reached, before any reset."""
 
-    after: State
+    after: Columns
     reward: Array
     terminated: Array
     done: Array
@@ -151,7 +151,7 @@ def start(model: Model, settings: RolloutSettings, key: Array) -> Runs:
     return Runs(state, time)
 
 
-def _strayed(model: Model, state: State) -> Array:
+def _strayed(model: Model, state: Columns) -> Array | bool:
     """Whether an unbounded entry has left its usual range. Without a cut there, an early policy
     piles up stock, learns never to order, and then drowns in backorders."""
     if model.widened() is None:

@@ -71,7 +71,12 @@ class Trainer(Generic[S]):
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _train(
-    kind: type[Trainer[S]], settings: S, operands: Any, carry: Carry, first: int, end: int
+    kind: type[Trainer[S]],
+    settings: S,
+    operands: tuple[Any, ...],
+    carry: Carry,
+    first: int,
+    end: int,
 ) -> tuple[Carry, Statistics]:
     """The updates from `first` to `end` for each seed, and the sums of their statistics."""
     trainer = kind(settings, *operands)
@@ -80,7 +85,7 @@ def _train(
         carry, found = trainer.update(now[0], number)
         return carry, {name: now[1][name] + found[name].astype("float32") for name in now[1]}
 
-    def one_seed(carry: Carry) -> Any:
+    def one_seed(carry: Carry) -> tuple[Carry, Statistics]:
         nothing = dict.fromkeys(trainer.statistics, jnp.float32(0))
         return jax.lax.fori_loop(first, end, update, (carry, nothing))
 

@@ -94,7 +94,7 @@ def policy_from(
     return load_policy(file)
 
 
-def show(as_json: bool, document: Any, text: object) -> None:
+def show(as_json: bool, document: object, text: object) -> None:
     print(json.dumps(document, indent=2) if as_json else text)
 
 

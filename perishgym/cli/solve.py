@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -37,7 +37,7 @@ def _quieten_orbax() -> None:
     report to an event loop that has closed."""
     logging.getLogger("absl").setLevel(logging.CRITICAL)
 
-    def report(problem: Any) -> None:
+    def report(problem: "sys.UnraisableHookArgs") -> None:
         if "Event loop is closed" not in str(problem.exc_value):
             sys.__unraisablehook__(problem)
 

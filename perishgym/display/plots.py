@@ -17,7 +17,8 @@ from matplotlib.ticker import MaxNLocator
 from perishgym.envs.interface import from_space, observation_names
 from perishgym.envs.rendering import entry_labels, entry_names, period_name
 from perishgym.errors import InputError, check_name
-from perishgym.models.arrays import Array, columns
+from perishgym.models.ages import product_places
+from perishgym.models.arrays import Array, Numeric, columns
 from perishgym.models.base import Model
 from perishgym.models.chance import SampledOnce
 from perishgym.models.decisions import (
@@ -72,7 +73,13 @@ def inline_svg(figure: Figure) -> str:
     return "<svg" + text.getvalue().partition("<svg")[2]
 
 
-def _heat_map(panel: Axes, ticks: Sequence[Array], values: Array, colours: str, span: Any) -> None:
+def _heat_map(
+    panel: Axes,
+    ticks: Sequence[np.ndarray],
+    values: np.ndarray,
+    colours: str,
+    span: tuple[float, float],
+) -> None:
     mesh = panel.pcolormesh(
         *ticks, values, cmap=colours, vmin=span[0], vmax=span[1], shading="nearest"
     )
@@ -136,7 +143,7 @@ def policy_figure(
     decisions, ordered = action_names(model)[:_MOST_DECISIONS], order_decisions(model)
     units = [model.batch_size if i in ordered else 1 for i in range(len(model.action_sizes))]
 
-    def orders(act: Act) -> Array:
+    def orders(act: Act) -> np.ndarray:
         table = np.asarray(act(grid.reshape(-1, len(base))), float).reshape(*grid.shape[:2], -1)
         return np.where(impossible[..., None], np.nan, table * units)
 
@@ -170,22 +177,21 @@ def run_figure(model: Model, name: str, policy: Act, periods: int | None, seed: 
     """One simulated run: stock by age, orders and demand, waste and shortage."""
     generator = np.random.default_rng(seed)
     state, draw = model.starts()[0], SampledOnce(model.chances, lambda: generator)
-    stocks: list[list[float]] = []
+    stocks: list[list[Numeric]] = []
     flows: list[dict[str, float]] = []
     periods = periods or (model.periods if model.terminates else 60)
     while len(flows) < periods and not model.ended(state):
         stocks.append([units for product in model.products(state) for units in product.stock])
         action = from_space(model, np.asarray(policy(np.array([state], "float32")))[0])
         state, _, info = transition(np, model, state, tuple(map(int, action)), draw)
-        flows.append({key: float(np.sum(value)) for key, value in info.items()})
+        flows.append({key: float(np.asarray(value).sum()) for key, value in info.items()})
     time, series = (
         np.arange(len(flows)),
         {key: np.array([f[key] for f in flows]) for key in flows[0]},
     )
     figure, (held, moved, lost) = new_figure(3, 1, (10, 7), sharex=True)
-    labels = [
-        label for product in model.products(tuple(entry_labels(model))) for label in product.stock
-    ]
+    names = entry_labels(model)
+    labels = [names[place] for _, stock in product_places(model) for place in stock]
     bottom, shades = np.zeros(len(time)), colormaps["viridis"](np.linspace(0.15, 0.9, len(labels)))
     for label, units, shade in reversed(
         list(zip(labels, np.array(stocks).T, shades[::-1], strict=True))

@@ -12,8 +12,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from perishgym.models.arrays import Array
-
 _LIGHT_FLOPS = 1.5e6
 UNSPLIT = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _AWAKE_SECONDS = 3e-4
@@ -29,7 +27,7 @@ class LowLatencyJit:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_compiled": None}
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         if self._compiled is None:
             self._compiled = jax.jit(self._function)
             if jax.default_backend() == "cpu":
@@ -39,7 +37,7 @@ class LowLatencyJit:
                 self._compiled = jax.jit(self._function, compiler_options=UNSPLIT)
         return self._compiled(*arguments)
 
-    def wait_for(self, result: Array) -> Array:
+    def wait_for(self, result: Any) -> np.ndarray:
         """A read-only NumPy view of one of its results."""
         if self._light and hasattr(os, "sched_yield"):
             deadline = time.perf_counter() + _AWAKE_SECONDS

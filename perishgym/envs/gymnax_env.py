@@ -12,11 +12,12 @@ import numpy as np
 from flax import struct
 from gymnasium import spaces as gym_spaces
 from gymnax.environments import environment, spaces
+from numpy.typing import ArrayLike
 
 from perishgym.envs import interface, rendering
 from perishgym.errors import InputError, check_keywords
 from perishgym.models import fields, tracing
-from perishgym.models.arrays import Action, Array, Info, State, stack
+from perishgym.models.arrays import Array, Arrays, Columns, Numeric, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean, Replayed
 from perishgym.models.compiled import Stepper
@@ -31,20 +32,21 @@ _SUFFIX = "_probabilities"
 @struct.dataclass
 class EnvState(environment.EnvState):  # type: ignore[misc]
     time: Array
-    entries: State
+    entries: Columns
     memory: Any = ()  # of wrappers
 
 
 class MultiDiscrete(spaces.Space):  # type: ignore[misc]
     """One whole number for each decision. gymnax has no such space."""
 
-    def __init__(self, sizes: Array):
-        self.nvec, self.shape, self.dtype = np.asarray(sizes), (len(sizes),), jnp.int32
+    def __init__(self, sizes: ArrayLike):
+        self.nvec, self.dtype = np.asarray(sizes), jnp.int32
+        self.shape = (len(self.nvec),)
 
     def sample(self, key: Array) -> Array:
         return jax.random.randint(key, self.shape, 0, self.nvec, self.dtype)
 
-    def contains(self, x: Array) -> Array:
+    def contains(self, x: Array) -> Array | np.bool_:
         return interface.allowed(jnp, self.nvec, jnp.asarray(x)).all()
 
 
@@ -67,12 +69,12 @@ def _read_by_step(model: Model, replayed: bool) -> set[str]:
     """The attributes and the tables that a step reads."""
     read: set[str] = set()
 
-    def note(self: Model, name: str) -> Any:
+    def note(self: Model, name: str) -> object:
         read.add(name)
         return object.__getattribute__(self, name)
 
     class Noting(AtMean):
-        def __call__(self, name: str, *row: Array) -> Array:
+        def __call__(self, name: str, *row: Numeric) -> Numeric:
             read.add(name + _SUFFIX)
             return super().__call__(name, *row)
 
@@ -86,10 +88,10 @@ def _read_by_step(model: Model, replayed: bool) -> set[str]:
 
 
 @cache
-def _params_class(names: tuple[str, ...], ignored: tuple[str, ...]) -> Any:
+def _params_class(names: tuple[str, ...], ignored: tuple[str, ...]) -> type:
     """`ignored` can be read, but a change of them is refused."""
 
-    def replace(self: Any, **changes: Any) -> Any:
+    def replace(self: Any, **changes: object) -> Any:
         check_keywords("params", changes, ["max_steps_in_episode", *names, *ignored])
         for name in changes.keys() & ignored:
             raise InputError(
@@ -106,14 +108,14 @@ def _params_class(names: tuple[str, ...], ignored: tuple[str, ...]) -> Any:
     return params
 
 
-def _rebuilt_params(names: tuple[str, ...], ignored: tuple[str, ...], values: Info) -> Any:
+def _rebuilt_params(names: tuple[str, ...], ignored: tuple[str, ...], values: Arrays) -> object:
     return _params_class(names, ignored)(**values)
 
 
 class GymnaxEnv(environment.Environment):  # type: ignore[misc]
     """`params` holds the costs, the probability tables and `max_steps_in_episode`, all traced."""
 
-    def __init__(self, model: Model, max_episode_steps: int, history: Array = None):
+    def __init__(self, model: Model, max_episode_steps: int, history: np.ndarray | None = None):
         self.model, self.history = model, history
         self.interface = interface.interface_of(model)
         leaves, self._static = tracing.split(tracing.traceable(model))
@@ -166,13 +168,13 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
         entries = Stepper(self.traced_model(params)).start(jax.random.bits(key, (2,), "uint32"))
         return stack(jnp, entries, ()), EnvState(jnp.zeros((), "int32"), entries)
 
-    def model_action(self, state: EnvState, action: Array, params: Any) -> Action:
+    def model_action(self, state: EnvState, action: Array, params: Any) -> Columns:
         """What an action of this environment's space is to the model."""
         return interface.from_space(self.model, clip(self.interface.action_space, action))
 
     def step_env(
         self, key: Array, state: EnvState, action: Array, params: Any
-    ) -> tuple[Array, EnvState, Array, Array, Info]:
+    ) -> tuple[Array, EnvState, Array, Array, Arrays]:
         stepper = Stepper(self.traced_model(params))
         demand = (
             None
@@ -185,7 +187,7 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
         after = dataclasses.replace(state, time=state.time + 1, entries=entries)
         return stack(jnp, entries, ()), after, reward, self.is_terminated(after, params), info
 
-    def get_obs(self, state: EnvState, params: Any = None, key: Array = None) -> Array:
+    def get_obs(self, state: EnvState, params: Any = None, key: Array | None = None) -> Array:
         return stack(jnp, state.entries, ())
 
     def is_terminated(self, state: EnvState, params: Any) -> Array:
@@ -195,7 +197,9 @@ class GymnaxEnv(environment.Environment):  # type: ignore[misc]
         """True for each choice that no limit cuts; for several decisions, end to end."""
         return interface.action_mask(jnp, self.model, state.entries, jnp.shape(state.time))
 
-    def render(self, state: EnvState, params: Any = None, mode: str = "ansi") -> Any:
+    def render(
+        self, state: EnvState, params: Any = None, mode: str = "ansi"
+    ) -> str | np.ndarray | None:
         return rendering.render(self.model, state.entries, mode)
 
     @property
@@ -227,7 +231,7 @@ def make(
     /,
     *,
     max_episode_steps: int | None = None,
-    demand_history: Any = None,
+    demand_history: ArrayLike | None = None,
     **keywords: Any,
 ) -> tuple[GymnaxEnv, Any]:
     """A gymnax environment and its parameters, from a family's name or a model file.

@@ -5,25 +5,29 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from perishgym.envs.rendering import entry_labels
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Action, Array, Namespace, State, as_index, columns
+from perishgym.models.arrays import Array, Columns, Namespace, State, as_index, columns
 from perishgym.models.base import Model
 from perishgym.models.decisions import MOST_JOINT_ACTIONS, check_joint_actions, limits
 from perishgym.models.varying import Varying
+
+EnvInfo = dict[str, Any]
+"""The `info` of an environment, to which any wrapper may add anything."""
 
 
 @dataclass(frozen=True)
 class Interface:
     observation_space: spaces.Box
     action_space: spaces.Space[Any]
-    usual_range: tuple[Array, Array]
+    usual_range: tuple[np.ndarray, np.ndarray]
     names: tuple[str, ...]
 
 
-def box(low: Array, high: Array) -> spaces.Box:
+def box(low: ArrayLike, high: ArrayLike) -> spaces.Box:
     return spaces.Box(np.asarray(low, "float32"), np.asarray(high, "float32"), dtype=np.float32)
 
 
@@ -31,7 +35,7 @@ def discrete(sizes: tuple[int, ...]) -> spaces.Space[Any]:
     return spaces.Discrete(sizes[0]) if len(sizes) == 1 else spaces.MultiDiscrete(list(sizes))
 
 
-def sizes_of(space: spaces.Space[Any]) -> Array:
+def sizes_of(space: spaces.Space[Any]) -> np.ndarray | int:
     """The number of choices: one number, or one for each decision."""
     if isinstance(space, spaces.MultiDiscrete):
         return space.nvec
@@ -53,31 +57,34 @@ def interface_of(model: Model) -> Interface:
     return Interface(space, discrete(model.action_sizes), model.usual_range, names)
 
 
-def to_state(xp: Namespace, model: Model, observation: Array) -> State:
+def to_state(xp: Namespace, model: Model, observation: Array) -> Columns:
     state = columns(observation)
     return tuple(as_index(xp, x) for x in state) if model.whole_units else state
 
 
-def from_space(model: Model, actions: Array) -> Action:
+def from_space(model: Model, actions: Array) -> Columns:
     """One entry for each decision, from the action space's form."""
     return (actions,) if len(model.action_sizes) == 1 else columns(actions)
 
 
-def to_space(xp: Namespace, action: Action) -> Array:
+def to_space(xp: Namespace, action: Columns) -> Array:
     """The action space's form, which has a last axis where there are several decisions."""
     return action[0] if len(action) == 1 else xp.stack(action, -1)
 
 
-def allowed(xp: Namespace, sizes: Array, orders: Array) -> Array:
+def allowed(xp: Namespace, sizes: ArrayLike, orders: Array) -> Array:
     inside = (orders >= 0) & (orders < xp.asarray(sizes))
     return inside & (orders == xp.round(orders)) if orders.dtype.kind == "f" else inside
 
 
-def check_actions(space: spaces.Space[Any], actions: Any, batch: tuple[int, ...] = ()) -> Array:
+def check_actions(
+    space: spaces.Space[Any], actions: ArrayLike, batch: tuple[int, ...] = ()
+) -> np.ndarray:
     """The actions as an array, or an error if one is outside the space of a single environment."""
     array, shape = np.asarray(actions), (*batch, *(space.shape or ()))
     if array.shape != shape or array.dtype.kind not in "iuf":
         raise InputError(f"An action for {space} must be numbers of shape {shape}: {actions!r}")
+    valid: Array
     if isinstance(space, spaces.Box):
         valid = (array >= space.low) & (array <= space.high)
     else:
@@ -96,13 +103,13 @@ def action_mask(xp: Namespace, model: Model, state: State, batch: tuple[int, ...
     return masks[0] if len(masks) == 1 else xp.concatenate(masks, -1)
 
 
-def split_mask(mask: Array, sizes: Array) -> list[Array]:
+def split_mask(mask: Array, sizes: ArrayLike) -> list[Array]:
     """Each decision's part of masks, or of anything else that lies end to end."""
     ends = np.cumsum(sizes).tolist()
     return [mask[..., end - size : end] for size, end in zip(np.ravel(sizes), ends, strict=True)]
 
 
-def all_choices(space: spaces.Space[Any]) -> Array:
+def all_choices(space: spaces.Space[Any]) -> np.ndarray:
     """Every action of a discrete space, in row-major order."""
     sizes = sizes_of(space)
     check_joint_actions(tuple(np.ravel(sizes)), "One number for the action", MOST_JOINT_ACTIONS)
@@ -110,7 +117,7 @@ def all_choices(space: spaces.Space[Any]) -> Array:
     return choices.reshape(-1, *np.shape(sizes)) + getattr(space, "start", 0)
 
 
-def check_history(model: Model, history: Any) -> Array:
+def check_history(model: Model, history: ArrayLike | None) -> np.ndarray | None:
     """The demands to replay, or None."""
     if history is None:
         return None

@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from perishgym.envs import interface, rendering
+from perishgym.envs.interface import EnvInfo
 from perishgym.envs.single import InventoryEnv
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Array, Info
+from perishgym.models.arrays import Array, Arrays
 from perishgym.models.decisions import action_names, example_info, orders_each_product
 from perishgym.models.layout import suffixes
 from perishgym.models.registry import EPISODE_STEPS, find_family
@@ -57,26 +60,28 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
             for agent, size in zip(self.possible_agents, self.model.action_sizes, strict=True)
         }
 
-    def observation_space(self, agent: str) -> Any:
+    def observation_space(self, agent: str) -> spaces.Box:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> Any:
+    def action_space(self, agent: str) -> spaces.Space[int]:
         return self.action_spaces[agent]
 
     def split(self, observation: Array) -> dict[str, Array]:
         return {agent: observation[..., seen] for agent, seen in self._sees.items()}
 
-    def in_order(self, kind: str, by_agent: Any) -> list[Any]:
+    def in_order(self, kind: str, by_agent: object) -> list[Any]:
         if not isinstance(by_agent, Mapping) or set(by_agent) != set(self.possible_agents):
             raise InputError(f"Give a dictionary with {kind} for each of {self.possible_agents}.")
         return [by_agent[agent] for agent in self.possible_agents]
 
-    def reset(self, seed: int | None = None, options: Any = None) -> Any:
+    def reset(
+        self, seed: int | None = None, options: Mapping[str, object] | None = None
+    ) -> tuple[Arrays, dict[str, EnvInfo]]:
         # PettingZoo asks that options an environment does not know are ignored.
         known = {key: value for key, value in (options or {}).items() if key == "state"}
         observation, info = self.central.reset(seed=seed, options=known)
         self.agents, self._time = list(self.possible_agents), 0
-        infos: dict[str, Info] = {agent: {} for agent in self.agents}
+        infos: dict[str, EnvInfo] = {agent: {} for agent in self.agents}
         self._add_masks(infos, info.get("action_mask"))
         return self.split(observation), infos
 
@@ -84,12 +89,12 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
         own = self._by_product and np.shape(value) == (len(self.possible_agents),)
         return float(value[agent]) if own else value
 
-    def _add_masks(self, infos: dict[str, Info], mask: Array) -> None:
+    def _add_masks(self, infos: dict[str, EnvInfo], mask: Array | None) -> None:
         parts = [] if mask is None else interface.split_mask(mask, self.model.action_sizes)
         for info, part in zip(infos.values(), parts, strict=False):
             info["action_mask"] = part
 
-    def step(self, actions: Mapping[str, Any]) -> Any:
+    def step(self, actions: Mapping[str, ArrayLike]) -> Any:
         observation, shared, ended, _, info = self.central.step(self.in_order("an action", actions))
         self._time += 1
         agents, truncated = self.possible_agents, self._time >= self.max_episode_steps
@@ -109,7 +114,7 @@ class ProductAgentsEnv(ParallelEnv):  # type: ignore[misc]
     def state(self) -> Array:
         return np.array(self.central.state, "float32")
 
-    def render(self) -> Any:
+    def render(self) -> str | np.ndarray | None:
         return self.central.render()
 
 

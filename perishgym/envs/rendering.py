@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perishgym.models.arrays import Array, State
+from perishgym.models.ages import product_places
+from perishgym.models.arrays import State
 from perishgym.models.base import Model
 from perishgym.models.layout import WEEKDAYS, suffixes
 
@@ -20,8 +21,7 @@ class Bar(NamedTuple):
 
 def _bars(model: Model) -> dict[int, Bar]:
     """For each entry of the state but the clock, by its place."""
-    places = tuple(range(len(model.highs)))
-    bars, products = {}, model.products(places)
+    bars, products = {}, product_places(model)
     for suffix, (in_transit, stock) in zip(suffixes(len(products)), products, strict=False):
         prefix = suffix and f"{suffix[1:].upper()}: "
         for i, place in enumerate(in_transit):
@@ -53,14 +53,14 @@ def period_name(model: Model, period: int) -> str:
     return WEEKDAYS[period % 7] if model.has_weekdays else f"period {period}"
 
 
-def render(model: Model, state: State, mode: str | None) -> str | Array | None:
+def render(model: Model, state: State, mode: str | None) -> str | np.ndarray | None:
     if mode is None:
         return None
     title = model.name + (f", {period_name(model, int(state[0]))}" if model.has_clock else "")
     labels, bars = entry_labels(model), _bars(model)
     longest = max([1, *(model.usual_range[1][place] for place in bars)])
     rows = [
-        (labels[place], float(state[place]), min(abs(state[place]) / longest, 1), bar.colour)
+        (labels[place], float(state[place]), min(abs(float(state[place])) / longest, 1), bar.colour)
         for place, bar in bars.items()
     ]
     if mode == "ansi":

@@ -4,11 +4,13 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perishgym.envs import interface, rendering
 from perishgym.envs.budget import Budget, Budgeted
+from perishgym.envs.interface import EnvInfo
 from perishgym.errors import InputError, check_name
-from perishgym.models.arrays import Action, Array, Info, Namespace, State, scalars
+from perishgym.models.arrays import Action, Array, Namespace, State, scalars
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw, Replayed, SampledOnce
 from perishgym.models.decisions import has_limit, transition
@@ -36,7 +38,7 @@ def starting_state(model: Model, options: dict[str, Any] | None) -> State | None
     return tuple(state.astype(model.state_dtype).tolist())
 
 
-class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
+class InventoryEnv(Budgeted, gymnasium.Env[np.ndarray, Any]):
     """What `gymnasium.make("perishgym/...")` builds."""
 
     metadata = {"render_modes": rendering.RENDER_MODES, "render_fps": 4}  # noqa: RUF012
@@ -47,7 +49,7 @@ class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
         /,
         *,
         render_mode: str | None = None,
-        demand_history: Any = None,
+        demand_history: ArrayLike | None = None,
         step_budget: str | None = None,
         **keywords: Any,
     ):
@@ -73,7 +75,7 @@ class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
     def _generator(self) -> np.random.Generator:
         return self.np_random
 
-    def _observed(self, info: Info) -> tuple[Array, Info]:
+    def _observed(self, info: EnvInfo) -> tuple[np.ndarray, EnvInfo]:
         if self._has_limit:
             info["action_mask"] = self.action_masks().astype("int8")
         return np.array(self.state, "float32"), info
@@ -84,7 +86,7 @@ class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, Info]:
+    ) -> tuple[np.ndarray, EnvInfo]:
         super().reset(seed=seed)
         starts = self.model.starts()
         drawn = starts[self.np_random.integers(len(starts))]
@@ -92,7 +94,7 @@ class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
         self.state, self._time = starting_state(self.model, options) or drawn, 0
         return self._observed({})
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, Info]:
+    def step(self, action: ArrayLike) -> tuple[np.ndarray, float, bool, bool, EnvInfo]:
         model = self.model
         if isinstance(action, int | np.integer) and int(action) in self._plain_actions:
             self.last_action = (int(action),)
@@ -107,10 +109,10 @@ class InventoryEnv(Budgeted, gymnasium.Env[Array, Any]):
         self.state, reward, flows = transition(self._xp, model, self.state, self.last_action, draw)
         self._time += 1
         observation, info = self._observed(
-            {k: np.array(v, float) if type(v) is tuple else float(v) for k, v in flows.items()}
+            {k: np.array(v, float) if type(v) is tuple else float(v) for k, v in flows.items()}  # type: ignore[arg-type]
         )
         replayed = self.history is not None and self._time >= len(self.history)
         return observation, float(reward), bool(model.ended(self.state)), replayed, info
 
-    def render(self) -> Any:
+    def render(self) -> str | np.ndarray | None:
         return rendering.render(self.model, self.state, self.render_mode)

@@ -95,7 +95,7 @@ def is_transparent(env: Any) -> bool:
     return kind.__name__ in _TRANSPARENT.get(library, ())
 
 
-def find_attribute(env: Any, name: str) -> Any:
+def find_attribute(env: object, name: str) -> Any:
     """The outermost wrapper's. Gymnasium's vector wrappers cannot look beneath themselves."""
     while not hasattr(env, name) and beneath(env) is not None:
         env = beneath(env)
@@ -131,5 +131,5 @@ def unwrap(env: Any) -> Unwrapped:
     return Unwrapped(model, env, wrappers, sb3_wrappers, params)
 
 
-def model_of(env: Any) -> Model:
+def model_of(env: object) -> Model:
     return unwrap(env).read_model()

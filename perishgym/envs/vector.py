@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
 from perishgym.envs import interface, rendering
 from perishgym.envs.budget import Budget, Budgeted
 from perishgym.envs.dispatch import LowLatencyJit
+from perishgym.envs.interface import EnvInfo
 from perishgym.envs.single import InventoryEnv, check_render_mode, starting_state
 from perishgym.errors import InputError, check_name
 from perishgym.models import fields
-from perishgym.models.arrays import Action, Array, Info, State, stack
+from perishgym.models.arrays import Array, Columns, stack
 from perishgym.models.base import Model
 from perishgym.models.compiled import Stepper, run_keys, select
 from perishgym.models.decisions import example_info, has_limit, limits
@@ -42,7 +44,7 @@ class _Rows:
         self.limits = slice(4, first := 4 + len(model.action_sizes))
         self.state = slice(first, first + size)
         self.reached = slice(first + size, first + 2 * size) if same_step else self.state
-        self.info: dict[str, Any] = {}
+        self.info: dict[str, int | slice] = {}
         row = self.reached.stop
         for name, value in example_info(model).items():
             self.info[name] = slice(row, row + len(value)) if isinstance(value, tuple) else row
@@ -54,7 +56,7 @@ def _step(
     model: Model,
     at: _Rows,
     limit: int,
-    history: Array,
+    history: np.ndarray | None,
     keys: Array,
     rows: Array,
     actions: Array,
@@ -73,8 +75,8 @@ def _step(
     largest = (jnp.full_like(time, most) for most in limits(jnp, model, shown))
     reward, *flows = (jnp.where(resetting, 0, value.T) for value in (reward, *info.values()))
     reached = after if at.same_step else ()
-    rows = time, clock + 1, ending, reward, *largest, *shown, *reached, *flows
-    return jnp.vstack([row.view("int32") for row in rows])
+    parts = time, clock + 1, ending, reward, *largest, *shown, *reached, *flows
+    return jnp.vstack([row.view("int32") for row in parts])
 
 
 def _masks_by_limit(size: int) -> Array:
@@ -84,7 +86,7 @@ def _masks_by_limit(size: int) -> Array:
     return np.lib.stride_tricks.sliding_window_view(line, size)[::-1]
 
 
-def _masks(names: Collection[str], present: Array) -> Info:
+def _masks(names: Collection[str], present: Array) -> EnvInfo:
     masks = np.empty((len(names), len(present)), bool)
     masks[:] = present
     return {f"_{name}": mask for name, mask in zip(names, masks, strict=True)}
@@ -109,7 +111,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         render_mode: str | None = None,
-        demand_history: Any = None,
+        demand_history: ArrayLike | None = None,
         step_budget: str | None = None,
         **keywords: Any,
     ):
@@ -141,7 +143,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
         """True for each choice that no limit cuts; for several decisions, end to end."""
         return interface.action_mask(np, self.model, self.state, (self.num_envs,))
 
-    def _observed(self, info: Info, largest: Action | None = None) -> tuple[Array, Info]:
+    def _observed(self, info: EnvInfo, largest: Columns | None = None) -> tuple[Array, EnvInfo]:
         if self._has_limit:
             largest = largest or tuple(
                 np.full(self.num_envs, most, int) for most in limits(np, self.model, self.state)
@@ -162,7 +164,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
 
     def reset(
         self, *, seed: int | list[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, Info]:
+    ) -> tuple[Array, EnvInfo]:
         """`options` may hold a first `"state"`, and a `"reset_mask"` of the runs to reset."""
         count, model, options = self.num_envs, self.model, dict(options or {})
         chosen = np.asarray(options.pop("reset_mask", np.ones(count, bool)))
@@ -175,7 +177,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
         self.place(tuple(np.full(count, entry) for entry in first), keys, chosen)
         return self._observed({})
 
-    def place(self, state: State, keys: Array, chosen: Array) -> None:
+    def place(self, state: Columns, keys: Array, chosen: Array) -> None:
         """Start the `chosen` runs anew, in these states and with these random keys."""
         at, dtype = self._rows, self.model.state_dtype
         rows = np.zeros((at.count, self.num_envs), "int32")
@@ -186,7 +188,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
         self.resetting = rows[at.TIME] < 0
         self._carry, self._keys = jax.device_put((rows, keys))
 
-    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
+    def step(self, actions: Array) -> tuple[Array, Array, Array, Array, EnvInfo]:
         if self._carry is None:
             raise InputError("Call reset before step.")
         if self.autoreset_mode == AutoresetMode.DISABLED and self.resetting.any():
@@ -216,7 +218,7 @@ class InventoryVectorEnv(Budgeted, VectorEnv[Array, Array, Array]):
         terminated, truncated = ending & at.TERMINATED > 0, ending >= at.TRUNCATED
         return observation, floats[at.REWARD].astype(float), terminated, truncated, info
 
-    def render(self) -> Any:
+    def render(self) -> tuple[Any, ...] | None:
         if self.render_mode is None:
             return None
         states = stack(np, self.state, (self.num_envs,))

@@ -102,8 +102,8 @@ def assess(
 
 
 def evaluate(
-    env: Any,
-    policy: Any,
+    env: object,
+    policy: object,
     *,
     method: str = "auto",
     runs: int | None = None,
@@ -137,8 +137,8 @@ def evaluate(
 
 
 def simulate(
-    env: Any,
-    policy: Any,
+    env: object,
+    policy: object,
     *,
     runs: int | None = None,
     warmup: int | None = None,

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -81,7 +80,7 @@ def _against_simulation(model: Model, seed: int, progress: bool) -> str:
     return found
 
 
-def check_model(env: Any, *, seed: int = 0, progress: bool = True) -> None:
+def check_model(env: object, *, seed: int = 0, progress: bool = True) -> None:
     """Test a model of your own against the contract that exact values and training rest on.
 
     It checks the declarations and the probabilities. It then steps the model at random, and checks

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from perishgym.evaluation.adapters.protocol import (
     refuse_action,
 )
 from perishgym.models import kpis
-from perishgym.models.arrays import Action, Array, Info, State, columns
+from perishgym.models.arrays import Array, Arrays, Columns, Index, columns
 from perishgym.models.base import Model
 from perishgym.models.compiled import Stepper, run_keys, select
 from perishgym.models.layout import suffixes
@@ -29,6 +29,8 @@ from perishgym.solvers import devices
 from perishgym.system.progress import Advance, show_progress
 
 RUNS_PER_DEVICE = 2048  # on a CPU, a batch that stays in the cache
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Simulation:
     standard_deviation: float
     interval: tuple[float, float]
     kpis: dict[str, float]
-    returns: Array = field(repr=False)
+    returns: np.ndarray = field(repr=False)
 
 
 def confidence_interval(samples: Array) -> tuple[float, float]:
@@ -56,8 +58,8 @@ def confidence_interval(samples: Array) -> tuple[float, float]:
 
 
 class _Runs(NamedTuple):
-    state: State
-    totals: Info
+    state: Columns
+    totals: Arrays
     least: Array  # of all choices so far, which shows an invalid one
     length: Array | None  # of each episode, where these differ
 
@@ -73,7 +75,7 @@ def _start(stepper: Stepper, keys: Array, flows: bool) -> _Runs:
 
 
 def _advance(
-    stepper: Stepper, keys: Array, warmup: Array, time: Array, runs: _Runs, action: Action
+    stepper: Stepper, keys: Array, warmup: Index, time: Index, runs: _Runs, action: Columns
 ) -> _Runs:
     valid = tuple(jnp.maximum(choice, 0) for choice in action)
     state, reward, info = stepper.step(runs.state, valid, stepper.draw(keys, time))
@@ -98,7 +100,7 @@ def roll_out(
     end: int,
     *,
     flows: bool,
-) -> tuple[Info, Array]:
+) -> tuple[Arrays, Array]:
     """Each run's totals after the warm-up, and its least choice.
 
     Without `flows` there is only the return, from expected rewards, which is all tuning needs.
@@ -125,7 +127,7 @@ def _advance_once(
     return _advance(Stepper(model, expected=not flows), keys, warmup, time, runs, columns(actions))
 
 
-def in_batches(work: Callable[[Array], Any], count: int, advance: Advance | None = None) -> Any:
+def in_batches(work: Callable[[np.ndarray], T], count: int, advance: Advance | None = None) -> T:
     """Join the results of `work(indices)` over equal batches that cover `range(count)`.
 
     XLA keeps one CPU core on a batch of this size, so batches run in threads.
@@ -188,8 +190,8 @@ def run(
     return _summary(totals, periods)
 
 
-def _summary(totals: Info, periods: int) -> Simulation:
-    returns, means = totals["return"].astype(float), dict[str, float]()
+def _summary(totals: Arrays, periods: int) -> Simulation:
+    returns, means = np.array(totals["return"], float), dict[str, float]()
     lengths = totals.get("periods", np.full(len(returns), periods))
     for name, by_run in kpis.indicators(np, totals, lengths).items() if len(totals) > 1 else ():
         mean = by_run.mean(0, dtype=float).ravel().tolist()

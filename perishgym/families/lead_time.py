@@ -21,7 +21,8 @@ from perishgym.models.registry import register
 SHELF_LIFE = whole(1, 100)
 LEAD_TIME = whole(0, 100)
 MAX_ORDER = whole(1, 1000)
-MAX_POSITION = optional(whole(1, 10_000))
+POSITION = whole(1, 10_000)
+MAX_POSITION = optional(POSITION)
 ISSUING = choice("fifo", "lifo")
 WEEKDAY = optional(whole(0, 6))
 WEEKDAY_DEMAND = optional(listed(laws.check, 7))
@@ -68,12 +69,12 @@ class LeadTime(ShelfModel):
     issuing: str = setting("lifo", ISSUING)
     max_order: int = setting(10, MAX_ORDER)
     max_position: int | None = setting(None, MAX_POSITION)
-    demand: Any = source(
+    demand: laws.Demand = source(
         {"name": "gamma", "mean": 4, "cv": 0.5, "maximum": 100},
         laws.check,
         unless=("weekday_demand",),
     )
-    weekday_demand: Any = source(None, WEEKDAY_DEMAND)
+    weekday_demand: tuple[laws.Demand, ...] | None = source(None, WEEKDAY_DEMAND)
     start_weekday: int | None = setting(0, WEEKDAY, needs="weekday_demand")
     order_cost: float = cost(3)
     fixed_cost: float = cost(0)

@@ -3,11 +3,11 @@
 from itertools import product
 from typing import Any, ClassVar
 
-from perishgym.families.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION
+from perishgym.families.lead_time import LEAD_TIME, MAX_ORDER, MAX_POSITION, POSITION
 from perishgym.families.unseen import unseen_instances
 from perishgym.models import demand as laws
 from perishgym.models import stock
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index
+from perishgym.models.arrays import Array, Info, Namespace, Numeric, State, as_index
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.models.fields import DISCOUNT, cost, optional, setting, source
@@ -30,7 +30,7 @@ class LostSales(Model):
     """
 
     lead_time: int = setting(2, LEAD_TIME)
-    demand: Any = source({"name": "poisson", "mean": 5}, laws.check)
+    demand: laws.Demand = source({"name": "poisson", "mean": 5}, laws.check)
     max_order: int = setting(None, optional(MAX_ORDER))
     max_position: int = setting(None, MAX_POSITION)
     holding_cost: float = cost(1)
@@ -64,7 +64,7 @@ class LostSales(Model):
         self.max_order = self.max_order or MAX_ORDER(
             "the default max_order", max(laws.fractile(share, law), 1)
         )
-        self.max_position = self.max_position or MAX_POSITION(
+        self.max_position = self.max_position or POSITION(
             "the default max_position", max(laws.fractile(share, *[law] * (self.lead_time + 1)), 1)
         )
 
@@ -78,8 +78,8 @@ class LostSales(Model):
         return (self.max_order + 1,)
 
     def step(
-        self, xp: Namespace, state: State, action: Array, draw: Draw
-    ) -> tuple[State, Array, Info]:
+        self, xp: Namespace, state: State, action: Numeric, draw: Draw
+    ) -> tuple[State, Numeric, Info]:
         order = xp.minimum(action, self.room(xp, state))
         *pipeline, received, on_hand = order, *state
         early = 0 if self.lead_time else received
@@ -95,7 +95,7 @@ class LostSales(Model):
         wanted = self.mean_demand(xp)[0, 0]
         unmet = wanted - xp.arange(self.max_position + 1) + left
         flows = stock.flows(wanted, unmet, left, 0, holds_waste=False)
-        return self.account(xp, flows | {"order": 0})[0]
+        return xp.asarray(self.account(xp, flows | {"order": 0})[0])
 
     def leftover_matrix(self, xp: Namespace) -> Array:
         """`[n, k]`: the probability that demand leaves k of n units."""
@@ -108,7 +108,7 @@ class LostSales(Model):
     def expected_reward(self, xp: Namespace) -> RewardFunction:
         table = self.selling_rewards(xp)
 
-        def expected(state: State, action: Array) -> Array:
+        def expected(state: State, action: Numeric) -> Numeric:
             order = xp.minimum(action, self.room(xp, state))
             on_hand = as_index(xp, state[-1] + order * (self.lead_time == 0))
             return table[xp.minimum(on_hand, self.max_position)]

@@ -10,7 +10,7 @@ from perishgym.errors import InputError, NotSolvableError
 from perishgym.families.lead_time import LEAD_TIME, SHELF_LIFE
 from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index
+from perishgym.models.arrays import Array, Flows, Index, Namespace, Numeric, State, as_index
 from perishgym.models.chance import Draw
 from perishgym.models.demand import normal_excess
 from perishgym.models.fields import COST, choice, cost, flag, listed, real, setting, source, whole
@@ -27,7 +27,7 @@ def life_cycle(periods: int, peak: float) -> tuple[float, ...]:
     return tuple((peak * (u / 0.6) ** 1.5 * (1 - u) / 0.4).tolist())
 
 
-def _forecast(name: str, value: Any) -> Any:
+def _forecast(name: str, value: object) -> tuple[float, ...]:
     if isinstance(value, str | os.PathLike):
         from perishgym.spreadsheets.columns import read_forecast
 
@@ -82,8 +82,8 @@ class Pharma(ShelfModel):
 
     def prepare(self) -> None:
         self.periods, self.max_order = len(self.forecast), self.max_batches
-        self.means = np.array(self.forecast)
-        self.deviations = self.noise_level * self.noise_scale(self.means)
+        self.means: np.ndarray = np.array(self.forecast)
+        self.deviations: np.ndarray = self.noise_level * self.noise_scale(self.means)
         if not self.whole_units:
             return
         if self.max_cohort > _MOST_WHOLE_UNITS:
@@ -98,7 +98,7 @@ class Pharma(ShelfModel):
             above = (sent - kept - 0.5) / np.maximum(sent * self.max_yield_loss, 1e-12)
             self.chances["yield"] = -np.diff(np.clip(above, 0, 1), prepend=1.0)
 
-    def noise_scale(self, forecast: Array) -> Array:
+    def noise_scale(self, forecast: np.ndarray) -> np.ndarray:
         return forecast if self.noise == "proportional" else np.full_like(forecast, forecast.max())
 
     def listing(self) -> StateSpace:
@@ -109,41 +109,50 @@ class Pharma(ShelfModel):
             )
         return super().listing()
 
-    def room(self, xp: Namespace, state: State) -> Array:
+    def room(self, xp: Namespace, state: State) -> Numeric:
         return self.max_batches * (state[0] < self.periods - self.lead_time)
 
-    def ordering_costs(self, xp: Namespace, order: Array) -> Info:
+    def ordering_costs(self, xp: Namespace, order: Numeric) -> Flows:
         batches = xp.minimum(as_index(xp, order // self.batch_size), len(self.batch_cost) - 1)
         return {"order_cost": 0.0, "fixed_cost": xp.asarray(self.batch_cost)[batches]}
 
-    def survivors(self, xp: Namespace, units: Array, draw: Draw) -> Array:
+    def survivors(self, xp: Namespace, units: Numeric, draw: Draw) -> Numeric:
         if self.whole_units or not self.max_yield_loss:
             return super().survivors(xp, units, draw)
         return units * (1 - self.max_yield_loss * draw.uniform())
 
-    def draw_demand(self, xp: Namespace, name: str, period: Array, draw: Draw) -> Array:
+    def draw_demand(self, xp: Namespace, name: str, period: Index, draw: Draw) -> Numeric:
         if self.whole_units:
             return draw(name, period)
         return xp.maximum(draw.normal(name, self.means[period], self.deviations[period]), 0.0)
 
     def flows(
-        self, xp: Namespace, period: Array, wanted: Array, unmet: Array, left: Array, waste: Array
-    ) -> Info:
+        self,
+        xp: Namespace,
+        period: Index,
+        wanted: Numeric,
+        unmet: Numeric,
+        left: Numeric,
+        waste: Numeric,
+    ) -> Flows:
         excused = unmet * (period < self.lead_time)  # no order could have arrived yet
         return super().flows(xp, period, wanted - excused, unmet - excused, left, waste)
 
     def mean_demand(self, xp: Namespace) -> Array:
         if self.whole_units:
             return super().mean_demand(xp)
-        return (self.means + normal_excess(xp, 0.0, self.means, self.deviations))[:, None]
+        means: Array = self.means + normal_excess(xp, 0.0, self.means, self.deviations)
+        return means[:, None]
 
     def demand_deviation(self, xp: Namespace) -> Array:
         return self.deviations
 
-    def total_at_arrival(self, xp: Namespace, state: State, draw: Draw) -> Array:
+    def total_at_arrival(self, xp: Namespace, state: State, draw: Draw) -> Numeric:
         """Sales and expiry both take the oldest units, so one count of all that left will do."""
         in_transit, shelf = self.products(state)[0]
-        cohorts, come, gone, expired = list(shelf[::-1]), sum(shelf), 0, 0
+        cohorts, come = list(shelf[::-1]), sum(shelf)
+        gone: Numeric = 0
+        expired: Numeric = 0
         for ahead, sent in enumerate((*in_transit[::-1], 0)[: self.lead_time]):
             cohorts.append(self.survivors(xp, sent, draw))
             wanted = self.draw_demand(xp, "demand", self.period(xp, state, ahead), draw)
@@ -158,7 +167,7 @@ class Pharma(ShelfModel):
         nodes, weights = np.polynomial.legendre.leggauss(1 if self.lead_time else 16)
         yields = 1 - self.max_yield_loss * (nodes + 1) / 2
 
-        def expected(state: State, action: Array) -> Array:
+        def expected(state: State, action: Numeric) -> Numeric:
             period, order = self.period(xp, state), self.order(xp, state, action)
             aged, noise = self.products(state)[0].stock, (self.means, self.deviations)
             law = [table[period] for table in noise]

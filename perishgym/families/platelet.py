@@ -1,5 +1,6 @@
 """Platelet-v0: weekday demand, and deliveries of random age (Abouee-Mehrizi et al. 2024)."""
 
+from collections.abc import Sequence
 from itertools import product
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ from perishgym.families.lead_time import MAX_POSITION, WEEKDAY, WEEKDAY_DEMAND
 from perishgym.families.shelf import ShelfModel
 from perishgym.families.unseen import unseen_instances
 from perishgym.models import demand as laws
-from perishgym.models.arrays import Array, Namespace, State, as_index, matmul, special
+from perishgym.models.arrays import Array, Namespace, Numeric, State, as_index, matmul, special
 from perishgym.models.chance import Draw
 from perishgym.models.fields import (
     DISCOUNT,
@@ -34,7 +35,7 @@ _FIXED_LIFE, _GIVEN_DEMAND = ("life_probabilities",), ("demand", "weekday_demand
 
 def _instances() -> dict[str, dict[str, Any]]:
     three, five, eight = (1, 0.5), (1.9, 3.1, 3.1, 2.5), (0.8, 1.4, 1.9, 2.3, 1.7, 1.2, 0.8)
-    logits: dict[str, tuple[Any, Any]] = {
+    logits: dict[str, tuple[tuple[float, ...], tuple[float, ...]]] = {
         "m3-exo": (three, (0, 0)),
         "m3-pos1": (three, (0.2, 0.4)),
         "m3-pos2": (three, (0.4, 0.8)),
@@ -67,7 +68,11 @@ def _instances() -> dict[str, dict[str, Any]]:
     }
 
 
-def life_logits(intercepts: Array, slopes: Array, orders: Array) -> Array:
+def life_logits(
+    intercepts: Sequence[float] | np.ndarray,
+    slopes: Sequence[float] | np.ndarray,
+    orders: np.ndarray,
+) -> np.ndarray:
     """`[order, days left − 1]`: the log-probability of each remaining life, up to a constant."""
     logits = np.asarray(intercepts) + np.outer(orders, slopes)
     return np.pad(logits, ((0, 0), (1, 0)))
@@ -95,8 +100,8 @@ class Platelet(ShelfModel):
     )
     demand_mean: tuple[float, ...] = source(_MEANS, listed(laws.MEAN, 7), unless=_GIVEN_DEMAND)
     max_demand: int = source(20, whole(1, 2000), unless=_GIVEN_DEMAND)
-    demand: Any = source(None, optional(laws.check), unless=("weekday_demand",))
-    weekday_demand: Any = source(None, WEEKDAY_DEMAND)
+    demand: laws.Demand | None = source(None, optional(laws.check), unless=("weekday_demand",))
+    weekday_demand: tuple[laws.Demand, ...] | None = source(None, WEEKDAY_DEMAND)
     max_order: int = setting(20, whole(1, 100))
     max_position: int | None = setting(None, MAX_POSITION)
     fixed_cost: float = cost(10)
@@ -124,8 +129,10 @@ class Platelet(ShelfModel):
 
     def prepare(self) -> None:
         self.start_period = self.start_weekday
-        if self.weekday_demand or self.demand:
-            days = [laws.pmf(day) for day in self.weekday_demand or [self.demand] * 7]
+        if self.weekday_demand:
+            days = [laws.pmf(day) for day in self.weekday_demand]
+        elif self.demand:
+            days = [laws.pmf(self.demand)] * 7
         else:
             fits = zip(self.demand_mean, self.demand_size, strict=True)
             days = [laws.negative_binomial(mean, size, self.max_demand) for mean, size in fits]
@@ -153,7 +160,7 @@ class Platelet(ShelfModel):
         listed(real(), 1, _LONGEST_LIFE)("life_probabilities", self.life_probabilities)
         return np.tile(laws.pmf(self.life_probabilities), (len(orders), 1))
 
-    def deliver(self, xp: Namespace, order: Array, draw: Draw) -> State:
+    def deliver(self, xp: Namespace, order: Numeric, draw: Draw) -> State:
         """The order, split into cohorts."""
         cohorts, rest = [], order
         for cohort in range(self.shelf_life - 1):
@@ -165,7 +172,7 @@ class Platelet(ShelfModel):
         pairs = zip((0, *aged), delivery, strict=True)
         return tuple(xp.minimum(old + new, self.max_cohort) for old, new in pairs)
 
-    def shelve(self, xp: Namespace, aged: State, order: Array, draw: Draw) -> State:
+    def shelve(self, xp: Namespace, aged: State, order: Numeric, draw: Draw) -> State:
         return self.add_delivery(xp, aged, self.deliver(xp, order, draw))
 
     @property
@@ -192,7 +199,7 @@ class Platelet(ShelfModel):
             marginal[:, -1], left[:, np.minimum(joined, most)]
         )  # [period, order, oldest]
 
-        def expected(state: State, action: Array) -> Array:
+        def expected(state: State, action: Numeric) -> Numeric:
             period, order = self.period(xp, state), as_index(xp, self.order(xp, state, action))
             shelf = tuple(as_index(xp, cohort) for cohort in (0, *self.inventory(state)))
             total = sum(shelf) + order

@@ -6,12 +6,23 @@ the units in transit and, under the uniform law, the time that each has been und
 
 import copy
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 
 from perishgym.errors import NotSolvableError
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index, matmul, sort_times
+from perishgym.models.arrays import (
+    Array,
+    Columns,
+    Flows,
+    Info,
+    Namespace,
+    Numeric,
+    State,
+    as_index,
+    matmul,
+    sort_times,
+)
 from perishgym.models.base import Model, Product
 from perishgym.models.chance import Draw
 from perishgym.models.fields import choice, cost, optional, real, setting, whole
@@ -22,8 +33,10 @@ from perishgym.models.state_space import StateSpace
 _MOST_IN_TRANSIT = whole(1, 1000)
 _UNBOUNDED = 2**24  # float32 counts exactly up to here
 
+N = TypeVar("N", Array, Numeric)
 
-def _held_and_owed(net: Array) -> State:
+
+def _held_and_owed(net: N) -> tuple[N, N]:
     return net * (net > 0), -net * (net < 0)
 
 
@@ -107,7 +120,7 @@ class RandomLeadTime(Model):
         return (-_UNBOUNDED, *super().lows[1:])
 
     @property
-    def usual_range(self) -> tuple[Array, Array]:
+    def usual_range(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = super().usual_range
         low[0], high[0] = -self.solver_range / 2, self.solver_range / 2
         return low, high
@@ -133,17 +146,18 @@ class RandomLeadTime(Model):
         wider.widening *= 2
         return wider
 
-    def room(self, xp: Namespace, state: State) -> Array:
+    def room(self, xp: Namespace, state: State) -> Numeric:
         return xp.minimum(self.max_in_transit - state[1], self.max_order)
 
     def mean_demand(self, xp: Namespace) -> Array:
         return xp.ones((1, 1))
 
     def step(
-        self, xp: Namespace, state: State, action: Array, draw: Draw
-    ) -> tuple[State, Array, Info]:
+        self, xp: Namespace, state: State, action: Numeric, draw: Draw
+    ) -> tuple[State, Numeric, Info]:
         order = xp.minimum(action, self.room(xp, state))
         net, waiting = state[0], state[1] + order
+        ages: State
         if self.whole_units:
             received, ages = draw("arrivals", waiting), ()
 
@@ -160,7 +174,9 @@ class RandomLeadTime(Model):
             "holding_cost": self.holding_cost * held,
             "shortage_cost": self.backorder_cost * owed,
         }
-        info = dict.fromkeys(("waste", "order_cost", "fixed_cost", "waste_cost", "revenue"), 0)
+        info: Flows = dict.fromkeys(
+            ("waste", "order_cost", "fixed_cost", "waste_cost", "revenue"), 0
+        )
         info |= costs | {
             "demand": 1,
             "sales": xp.maximum(net, 0) + received - xp.maximum(after, 0),
@@ -171,21 +187,21 @@ class RandomLeadTime(Model):
         }
         return (after, waiting - received, *ages), -sum(costs.values()), info
 
-    def _mean_spell(self, waiting: Array, arrived: Array) -> Array:
+    def _mean_spell(self, waiting: Numeric, arrived: Array) -> Array:
         """The mean time from that many arrivals to the next arrival or demand."""
         return self.mean_lead_time / ((waiting - arrived).clip(min=0) + self.offered_load)
 
-    def _counts(self, xp: Namespace, like: Array) -> Array:
+    def _counts(self, xp: Namespace, like: Numeric) -> Array:
         """0, 1, …, `max_in_transit` on a new last axis."""
         return xp.arange(self.max_in_transit + 1).reshape(*[1] * np.ndim(like), -1)
 
-    def _accrued(self, xp: Namespace, net: Array, spells: Array) -> State:
+    def _accrued(self, xp: Namespace, net: Numeric, spells: Array) -> State:
         """Unit-time held and owed, if `spells[..., k]` passes after the k-th arrival."""
         levels = xp.asarray(net)[..., None] + self._counts(xp, net)
         return tuple((spells * units).sum(-1) for units in _held_and_owed(levels))
 
     def _uniform_arrivals(
-        self, xp: Namespace, state: State, order: Array, draw: Draw
+        self, xp: Namespace, state: State, order: Numeric, draw: Draw
     ) -> tuple[Array, Array, State]:
         gap = xp.asarray(-xp.log(draw.uniform()) / self.demand_rate)[..., None]
         _, waiting, *entries, order = xp.broadcast_arrays(*state, order)
@@ -219,7 +235,7 @@ class RandomLeadTime(Model):
         held, owed = _held_and_owed(xp.arange(lowest, 1)[:, None] + counts)
         table = matmul(self.holding_cost * held + self.backorder_cost * owed, spells.T)
 
-        def expected(state: State, action: Array) -> Array:
+        def expected(state: State, action: Numeric) -> Numeric:
             net = as_index(xp, state[0])
             waiting = as_index(xp, state[1] + xp.minimum(action, self.room(xp, state)))
             beyond = self.holding_cost * xp.maximum(net, 0)
@@ -228,7 +244,9 @@ class RandomLeadTime(Model):
 
         return expected
 
-    def _arrival_chances(self, xp: Namespace, state: State, order: Array, time: Array) -> State:
+    def _arrival_chances(
+        self, xp: Namespace, state: State, order: Numeric, time: Numeric
+    ) -> Columns:
         """For each slot of the pipeline and of the order: the chance of arrival within `time`."""
         longest = 2 * self.mean_lead_time
         old = [
@@ -242,7 +260,7 @@ class RandomLeadTime(Model):
         nodes, weights = np.polynomial.legendre.leggauss(48)
         times = -np.log((nodes + 1) / 2) / self.demand_rate
 
-        def expected(state: State, action: Array) -> Array:
+        def expected(state: State, action: Numeric) -> Numeric:
             order = xp.minimum(action, self.room(xp, state))
             wide = tuple(xp.asarray(entry)[..., None] for entry in (*state, order))
             arrived = self._counts(xp, wide[0]) == 0
@@ -265,7 +283,7 @@ class RandomLeadTime(Model):
         within = (xp.minimum(pace * share, 1).sum(0) for share in (1 / 16, 1 / 8, 1 / 4, 1 / 2))
         return (*state[:2], *(state[0] + arrivals for arrivals in within))
 
-    def until_arrival(self, xp: Namespace, state: State, draw: Draw) -> tuple[State, Array]:
+    def until_arrival(self, xp: Namespace, state: State, draw: Draw) -> tuple[State, Numeric]:
         """The mean net inventory one mean lead time from now, if nothing more is ordered."""
         if self.whole_units:
             arrivals = state[1] * (1 - math.exp(-1))

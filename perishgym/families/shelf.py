@@ -4,10 +4,20 @@ Put the order in front of the state. The last `shelf_life` entries are now the s
 takes from it, what is left of the last entry expires, and the rest is the next state.
 """
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from perishgym.models import demand, stock
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index, matmul
+from perishgym.models.arrays import (
+    Array,
+    Flows,
+    Index,
+    Info,
+    Namespace,
+    Numeric,
+    State,
+    as_index,
+    matmul,
+)
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.models.outlook import RewardFunction
@@ -22,6 +32,10 @@ class ShelfModel(Model):
     shelf_life: int
     max_order: int
     issuing: str = "fifo"
+
+    if TYPE_CHECKING:  # with one order, it is one number
+
+        def room(self, xp: Namespace, state: State) -> Numeric: ...
 
     @property
     def streams(self) -> dict[str, str]:
@@ -42,29 +56,35 @@ class ShelfModel(Model):
     def action_sizes(self) -> tuple[int, ...]:
         return (self.max_order + 1,)
 
-    def order(self, xp: Namespace, state: State, action: Array) -> Array:
+    def order(self, xp: Namespace, state: State, action: Numeric) -> Numeric:
         """The units that an action orders."""
         return xp.minimum(action, self.room(xp, state)) * self.batch_size
 
-    def survivors(self, xp: Namespace, units: Array, draw: Draw) -> Array:
+    def survivors(self, xp: Namespace, units: Numeric, draw: Draw) -> Numeric:
         """How many units of a delivery enter stock."""
         return draw("yield", units) if "yield" in self.chances else units
 
-    def shelve(self, xp: Namespace, aged: State, order: Array, draw: Draw) -> State:
+    def shelve(self, xp: Namespace, aged: State, order: Numeric, draw: Draw) -> State:
         """The stock on sale, when the order arrives at once."""
         return (self.survivors(xp, order, draw), *aged)
 
-    def draw_demand(self, xp: Namespace, name: str, period: Array, draw: Draw) -> Array:
+    def draw_demand(self, xp: Namespace, name: str, period: Index, draw: Draw) -> Numeric:
         return draw(name, period)
 
     def flows(
-        self, xp: Namespace, period: Array, wanted: Array, unmet: Array, left: Array, waste: Array
-    ) -> Info:
+        self,
+        xp: Namespace,
+        period: Index,
+        wanted: Numeric,
+        unmet: Numeric,
+        left: Numeric,
+        waste: Numeric,
+    ) -> Flows:
         return stock.flows(wanted, unmet, left, waste, self.holds_waste)
 
     def step(
-        self, xp: Namespace, state: State, action: Array, draw: Draw
-    ) -> tuple[State, Array, Info]:
+        self, xp: Namespace, state: State, action: Numeric, draw: Draw
+    ) -> tuple[State, Numeric, Info]:
         period, order = self.period(xp, state), self.order(xp, state, action)
         in_transit, shelf = self.products(state)[0]
         if self.lead_time:
@@ -75,7 +95,8 @@ class ShelfModel(Model):
             pipeline, aged = [], shelf
             shelf = self.shelve(xp, aged, order, draw)
             received = sum(shelf) - sum(aged)
-        wanted = unmet = 0
+        wanted: Numeric = 0
+        unmet: Numeric = 0
         for issuing, name in self.streams.items():
             units = self.draw_demand(xp, name, period, draw)
             shelf, short = stock.issue(xp, shelf, units, issuing)
@@ -89,14 +110,14 @@ class ShelfModel(Model):
         return sum(means[1:], means[0])[:, None]
 
     def selling_reward(
-        self, xp: Namespace, period: Array, total: Array, left: Array, waste: Array
-    ) -> Array:
+        self, xp: Namespace, period: Index, total: Numeric, left: Numeric, waste: Numeric
+    ) -> Numeric:
         """The mean reward, before ordering costs, from the mean units left and expired."""
         wanted = self.mean_demand(xp)[period, 0]
         flows = self.flows(xp, period, wanted, wanted - total + left, left, waste)
         return self.account(xp, flows | {"order": 0})[0] + self.ordering_cost(xp, 0)
 
-    def ordering_cost(self, xp: Namespace, order: Array) -> Array:
+    def ordering_cost(self, xp: Namespace, order: Numeric) -> Numeric:
         return sum(self.ordering_costs(xp, order).values())
 
     @property
@@ -115,7 +136,7 @@ class ShelfModel(Model):
             moves = demand.leftover_matrix(xp, laws["lifo"], self.max_stock)
             left, waste = matmul(moves, left), matmul(moves, waste)
         period = xp.arange(self.periods)[:, None, None]
-        return self.selling_reward(xp, period, total[None, :, None], left, waste)
+        return xp.asarray(self.selling_reward(xp, period, total[None, :, None], left, waste))
 
     @property
     def quick_expectation(self) -> bool:
@@ -126,7 +147,7 @@ class ShelfModel(Model):
             return super().expected_reward(xp)
         table = self.selling_rewards(xp)
 
-        def expected(state: State, action: Array) -> Array:
+        def expected(state: State, action: Numeric) -> Numeric:
             order, shelf = self.order(xp, state, action), self.products(state)[0].stock
             shelf = shelf if self.lead_time else (order, *shelf)
             total = xp.minimum(as_index(xp, sum(shelf)), self.max_stock)

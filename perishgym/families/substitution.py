@@ -6,12 +6,14 @@ import numpy as np
 
 from perishgym.families.lead_time import SHELF_LIFE
 from perishgym.models import demand, stock
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index, matmul
+from perishgym.models.arrays import Array, Info, Namespace, Numeric, State, as_index, matmul
 from perishgym.models.base import Model, Product
 from perishgym.models.chance import Draw
 from perishgym.models.fields import COST, DISCOUNT, cost, listed, real, setting, source, whole
 from perishgym.models.outlook import RewardFunction
 from perishgym.models.registry import register
+
+ByProduct = dict[str, tuple[Numeric, ...]]
 
 _INSTANCES = {  # shelf life, mean demands, largest orders
     "m2-exp1": (2, (5, 5), (10, 10)),
@@ -45,8 +47,8 @@ class Substitution(Model):
     demand_mean: tuple[float, float] = source((5, 5), listed(real(0, 100), 2))
     max_order: tuple[int, int] = setting((10, 10), listed(whole(1, 300), 2))
     substitution_rate: float = source(0.5, real(0, 1))
-    price: tuple[float, float] = cost((1, 1), listed(COST, 2))
-    order_cost: tuple[float, float] = cost((0.5, 0.5), listed(COST, 2))
+    price: tuple[float, float] = cost((1, 1), listed(COST, 2))  # type: ignore[assignment]
+    order_cost: tuple[float, float] = cost((0.5, 0.5), listed(COST, 2))  # type: ignore[assignment]
     discount: float = setting(1, DISCOUNT)
 
     lead_time = 1
@@ -75,8 +77,8 @@ class Substitution(Model):
         return xp.stack([demand.mean(xp, self.chances[f"demand_{p}"]) for p in "ab"])[None]
 
     def step(
-        self, xp: Namespace, state: State, action: Array, draw: Draw
-    ) -> tuple[State, Array, Info]:
+        self, xp: Namespace, state: State, action: Numeric, draw: Draw
+    ) -> tuple[State, Numeric, Info]:
         orders, (a, b) = self.split_action(action), self.products(state)
         wanted = draw("demand_a"), draw("demand_b")
         left_a, unmet_a = stock.issue(xp, a.stock, wanted[0], "fifo")
@@ -86,7 +88,7 @@ class Substitution(Model):
         switched = switching - unserved
         sales = wanted[0] - unmet_a + switched, wanted[1] - unmet_b
         reward, accounts = self.account(xp, {"order": orders, "sales": sales})
-        info = accounts | {
+        info: Info = accounts | {
             "demand": wanted,
             "shortage": (unmet_a, unmet_b - switched),
             "waste": (left_a[-1], left_b[-1]),
@@ -96,7 +98,7 @@ class Substitution(Model):
         }
         return (orders[0], *left_a[:-1], orders[1], *left_b[:-1]), reward, info
 
-    def account(self, xp: Namespace, flows: Info) -> tuple[Array, Info]:
+    def account(self, xp: Namespace, flows: ByProduct) -> tuple[Numeric, ByProduct]:  # type: ignore[override]
         revenue = tuple(self.price[i] * flows["sales"][i] for i in (0, 1))
         paid = tuple(self.order_cost[i] * flows["order"][i] for i in (0, 1))
         free = dict.fromkeys(("fixed_cost", "holding_cost", "shortage_cost", "waste_cost"), (0, 0))
@@ -119,7 +121,7 @@ class Substitution(Model):
         left_a = matmul(law_b, demand.left_over(xp, self.demand_for_a(xp), most_a)[unmet_b])
         left_b = demand.left_over(xp, law_b, most_b)
 
-        def expected(state: State, action: Array) -> Array:
+        def expected(state: State, action: Numeric) -> Numeric:
             a, b = (as_index(xp, product.position) for product in self.products(state))
             sales = a - left_a[b, a], b - left_b[b]
             return self.account(xp, {"order": self.split_action(action), "sales": sales})[0]

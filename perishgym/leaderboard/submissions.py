@@ -189,7 +189,7 @@ def read_document(path: PathLike) -> tuple[dict[str, Any], list[InstanceResult]]
     """
     document = dict(json.loads(read_text(path)))
     check_version(path, document["format_version"], RESULTS_VERSION)
-    check_seeds = fields.listed(lambda _, seed: seed, 1, 10_000)
+    check_seeds: fields.Check[tuple[Any, ...]] = fields.listed(lambda _, seed: seed, 1, 10_000)
     for result in document["results"]:
         result["hash"] = str(result["hash"])
         for each in [result, *check_seeds(f"seeds in {path}", by_seed(result))]:

@@ -1,20 +1,20 @@
 """From a period's flows to its reward. A cost that a model does not declare is zero."""
 
-from perishgym.models.arrays import Array, Info, Namespace
+from perishgym.models.arrays import Flows, Namespace, Numeric
 
 
 class Accounts:
-    price: Array = 0.0
-    order_cost: Array = 0.0
-    fixed_cost: Array = 0.0
-    holding_cost: Array = 0.0
-    shortage_cost: Array = 0.0
-    waste_cost: Array = 0.0
+    price: Numeric = 0.0
+    order_cost: Numeric = 0.0
+    fixed_cost: Numeric = 0.0
+    holding_cost: Numeric = 0.0
+    shortage_cost: Numeric = 0.0
+    waste_cost: Numeric = 0.0
 
-    def ordering_costs(self, xp: Namespace, order: Array) -> Info:
+    def ordering_costs(self, xp: Namespace, order: Numeric) -> Flows:
         return {"order_cost": self.order_cost * order, "fixed_cost": self.fixed_cost * (order > 0)}
 
-    def account(self, xp: Namespace, flows: Info) -> tuple[Array, Info]:
+    def account(self, xp: Namespace, flows: Flows) -> tuple[Numeric, Flows]:
         """The reward, and `flows` with its parts. `flows` has the order, sales, shortage, waste
         and holding; the reward is linear in all but the order."""
         costs = self.ordering_costs(xp, flows["order"]) | {

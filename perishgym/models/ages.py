@@ -1,13 +1,22 @@
 """A state as a shop sees it that counts its stock, but does not know the ages."""
 
+from typing import cast
+
 from perishgym.models.arrays import State
 from perishgym.models.base import Model
 
+Places = tuple[int, ...]
 
-def groups(model: Model) -> list[tuple[int, ...]]:
+
+def product_places(model: Model) -> list[tuple[Places, Places]]:
+    """Where each product's orders in transit and its stock lie in the state."""
+    return cast(list[tuple[Places, Places]], model.products(tuple(range(len(model.highs)))))
+
+
+def groups(model: Model) -> list[Places]:
     """For each entry that is shown, the entries of the state that it sums."""
-    places = tuple(range(len(model.highs)))
-    stocks = {own.stock[0]: own.stock for own in model.products(places) if own.stock}
+    places = range(len(model.highs))
+    stocks = {stock[0]: stock for _, stock in product_places(model) if stock}
     older = {place for stock in stocks.values() for place in stock[1:]}
     return [stocks.get(place, (place,)) for place in places if place not in older]
 

@@ -1,25 +1,48 @@
 """The array types that let one transition function run on Python numbers, NumPy and JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = Any
-"""A Python number, or a NumPy or JAX array with one element for each run of a batch."""
+if TYPE_CHECKING:
+    import jax
 
-Namespace: TypeAlias = Any
-"""`numpy`, `jax.numpy` or `scalars`; by convention `xp`."""
+    Array: TypeAlias = np.ndarray | jax.Array
+    """A NumPy or a JAX array."""
+else:  # the Gymnasium environment must not wait for JAX to be imported
+    Array = np.ndarray
 
-State: TypeAlias = tuple[Array, ...]
-"""One array for each entry of the observation, which keeps the batch as the inner axis."""
+Numeric: TypeAlias = Array | float
+"""An array with one element for each run of a batch, or one number that holds for all runs."""
 
-Action: TypeAlias = tuple[Array, ...]
-"""One array of whole numbers for each decision."""
+Index: TypeAlias = Array | int
+"""A `Numeric` of whole numbers, such as a period."""
 
-Info: TypeAlias = dict[str, Any]
-"""Flows and costs of one period. With several products, a value is a tuple of arrays."""
+State: TypeAlias = tuple[Numeric, ...]
+"""The entries of the observation. Each is apart, which keeps the batch as the inner axis."""
+
+Action: TypeAlias = tuple[Numeric, ...]
+"""The choice of each decision, as whole numbers."""
+
+Columns: TypeAlias = tuple[Array, ...]
+"""A `State` or an `Action` in which every entry is an array."""
+
+Flows: TypeAlias = dict[str, Numeric]
+"""One product's flows and costs in one period."""
+
+Info: TypeAlias = Mapping[str, Numeric | tuple[Numeric, ...]]
+"""The flows and costs of one period. With several products, a value may be a tuple."""
+
+Arrays: TypeAlias = dict[str, Array]
+"""Arrays by name."""
+
+
+class Namespace(Protocol):
+    """A module of functions on arrays: `numpy`, `jax.numpy` or `scalars`. By convention `xp`."""
+
+    def __getattr__(self, name: str, /) -> Callable[..., Array]: ...
 
 
 class _Scalars:
@@ -38,12 +61,12 @@ class _Scalars:
 scalars: Namespace = _Scalars()
 
 
-def namespace_of(array: Array) -> Namespace:
+def namespace_of(array: Numeric) -> Namespace:
     """`jax.numpy` for a JAX array or tracer, else NumPy."""
     return array.__array_namespace__() if hasattr(array, "__array_namespace__") else np
 
 
-def special(xp: Namespace) -> Any:
+def special(xp: Namespace) -> Namespace:
     """The special functions that go with `xp`."""
     return import_module("scipy.special" if xp in (np, scalars) else "jax.scipy.special")
 
@@ -55,10 +78,10 @@ def matmul(a: Array, b: Array) -> Array:
     return import_module("jax.numpy").matmul(a, b, precision="highest")
 
 
-def as_index(xp: Namespace, value: Array) -> Array:
+def as_index(xp: Namespace, value: Numeric) -> Array:
     """Round to whole numbers. Projections at mean demand make states fractional."""
-    value = xp.asarray(value)
-    return value if value.dtype.kind in "iu" else xp.round(value).astype("int32")
+    array = xp.asarray(value)
+    return array if array.dtype.kind in "iu" else xp.round(array).astype("int32")
 
 
 def sort_times(xp: Namespace, times: Array) -> Array:
@@ -68,12 +91,12 @@ def sort_times(xp: Namespace, times: Array) -> Array:
     return xp.sort(bits, -1, stable=False).view(times.dtype)
 
 
-def columns(array: Array) -> State:
+def columns(array: Array) -> Columns:
     """The entries along the last axis."""
     return tuple(array[..., i] for i in range(array.shape[-1]))
 
 
-def stack(xp: Namespace, entries: Sequence[Array], batch: tuple[int, ...]) -> Array:
+def stack(xp: Namespace, entries: Sequence[Numeric], batch: tuple[int, ...]) -> Array:
     """Lay entries side by side as float32 `[*batch, len(entries)]`."""
     if not entries:
         return xp.zeros((*batch, 0), "float32")

@@ -7,7 +7,7 @@ import numpy as np
 
 from perishgym.errors import NotSolvableError
 from perishgym.models.accounts import Accounts
-from perishgym.models.arrays import Array, Info, Namespace, State
+from perishgym.models.arrays import Action, Info, Namespace, Numeric, State
 from perishgym.models.chance import Draw
 from perishgym.models.fields import check_fields
 from perishgym.models.identity import Identity, is_bundled
@@ -25,7 +25,7 @@ class Product(NamedTuple):
     stock: State
 
     @property
-    def position(self) -> Array:
+    def position(self) -> Numeric:
         return sum(self.in_transit) + sum(self.stock)
 
 
@@ -38,7 +38,7 @@ class Model(Layout, Accounts, Outlook, Identity):
     what is written here.
     """
 
-    chances: dict[str, Array]
+    chances: dict[str, np.ndarray]
     """Probability tables by name, with the outcome on the last axis. `prepare` fills it."""
 
     def __post_init__(self) -> None:
@@ -63,8 +63,8 @@ class Model(Layout, Accounts, Outlook, Identity):
         raise NotImplementedError
 
     def step(
-        self, xp: Namespace, state: State, action: Array, draw: Draw
-    ) -> tuple[State, Array, Info]:
+        self, xp: Namespace, state: State, action: Numeric, draw: Draw
+    ) -> tuple[State, Numeric, Info]:
         """One period: the next state, the reward, and the flows and costs."""
         raise NotImplementedError
 
@@ -116,7 +116,7 @@ class Model(Layout, Accounts, Outlook, Identity):
         return (0,) * len(self.highs)
 
     @property
-    def usual_range(self) -> tuple[Array, Array]:
+    def usual_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds that observations are scaled by."""
         return np.array(self.lows, "float32"), np.array(self.highs, "float32")
 
@@ -128,7 +128,7 @@ class Model(Layout, Accounts, Outlook, Identity):
         first = range(self.periods) if self.start_period is None else [self.start_period]
         return [(period, *empty[1:]) for period in first]
 
-    def drawn_start(self, xp: Namespace, start: State, uniform: Callable[[None], Array]) -> State:
+    def drawn_start(self, xp: Namespace, start: State, uniform: Callable[[None], Numeric]) -> State:
         """One of `starts`, with any entries that are drawn from a continuous range."""
         return start
 
@@ -137,7 +137,7 @@ class Model(Layout, Accounts, Outlook, Identity):
         inventory, in_transit = self.inventory(state), max(self.lead_time - 1, 0)
         return [Product(inventory[:in_transit], inventory[in_transit:])]
 
-    def room(self, xp: Namespace, state: State) -> Array:
+    def room(self, xp: Namespace, state: State) -> Numeric | Action:
         """The largest order that is not cut; or a tuple, with the largest choice of each decision.
 
         A larger choice is cut before `step` sees it. But if several orders share one number,
@@ -174,7 +174,7 @@ class Model(Layout, Accounts, Outlook, Identity):
 
     # What follows from the above
 
-    def inventory_position(self, state: State) -> Array:
+    def inventory_position(self, state: State) -> Numeric:
         """The stock and the orders in transit of all products together."""
         if type(self).products is Model.products:  # the same, in half the time
             return sum(self.inventory(state))

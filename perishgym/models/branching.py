@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perishgym.models.arrays import Action, Array, State, as_index
+from perishgym.models.arrays import Array, Columns, Numeric, as_index
 from perishgym.models.base import Model
 from perishgym.models.chance import Enumerated
 from perishgym.models.contract import check_probabilities, check_step
@@ -22,8 +22,8 @@ _LOOKED_AT_ONCE = 2**21  # entries of probability tables
 class Outcomes(NamedTuple):
     origin: Array  # the index of the state and action
     chance: Array
-    after: State
-    reward: Array
+    after: Columns
+    reward: Numeric
 
 
 class _Undrawn(Exception):
@@ -31,20 +31,20 @@ class _Undrawn(Exception):
 
 
 class _Scripted(Enumerated):
-    def __init__(self, counts: State):
+    def __init__(self, counts: Columns):
         self.xp, self._counts = np, iter(counts)
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Array:
         if (count := next(self._counts, None)) is None:
             raise _Undrawn(name, tuple(as_index(np, index) for index in row))
         return count
 
 
-def branches(model: Model, state: State, action: Action, floor: Array) -> Iterator[Outcomes]:
+def branches(model: Model, state: Columns, action: Columns, floor: Array) -> Iterator[Outcomes]:
     """The outcomes of each state and action whose chance is above its `floor`, a few thousand at
     a time."""
 
-    def parts(arrays: State, size: int) -> list[State]:
+    def parts(arrays: Columns, size: int) -> list[Columns]:
         firsts = reversed(range(0, len(arrays[0]), size))
         return [tuple(array[first : first + size] for array in arrays) for first in firsts]
 
@@ -68,7 +68,7 @@ def branches(model: Model, state: State, action: Action, floor: Array) -> Iterat
             grown = origin[run], chance[run] * laws[run, count], *(x[run] for x in counts)
             pending += parts((*grown, count.astype("int32")), _AT_ONCE)
         else:
-            after = tuple(np.broadcast_to(entry, origin.shape) for entry in after)
+            reached = tuple(np.broadcast_to(entry, origin.shape) for entry in after)
             if not trusted:
-                check_step(model, here, after)
-            yield Outcomes(origin, chance, after, reward)
+                check_step(model, here, reached)
+            yield Outcomes(origin, chance, reached, reward)

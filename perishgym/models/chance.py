@@ -7,13 +7,12 @@ outcomes with their probabilities.
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
 from perishgym.errors import NotSolvableError
 from perishgym.models import demand
-from perishgym.models.arrays import Array, Namespace, State, as_index, special
+from perishgym.models.arrays import Array, Index, Namespace, Numeric, State, as_index, special
 
 Tables = Mapping[str, Array]
 
@@ -23,7 +22,7 @@ class Draw:
 
     xp: Namespace = np
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Numeric:
         """A count, drawn with the probabilities `model.chances[name][row]`."""
         raise NotImplementedError
 
@@ -35,14 +34,14 @@ class Draw:
         """Exponential times of mean 1. They may enter the reward linearly, but not the state."""
         return -self.xp.log(self.uniform(size))
 
-    def over_durations(self, size: int, last: Array, rates: Callable[[Array], State]) -> State:
+    def over_durations(self, size: int, last: Numeric, rates: Callable[[Array], State]) -> State:
         """The sums of `rates(k)` times the k-th of `size` durations, for k up to `last`."""
         xp, shape = self.xp, np.shape(last)
         k = xp.arange(size).reshape(-1, *[1] * len(shape))
         spells = xp.moveaxis(xp.broadcast_to(self.durations(size), (*shape, size)), -1, 0)
         return tuple(((k <= last) * spells * rate).sum(0) for rate in rates(k))
 
-    def normal(self, name: str, mean: Array, deviation: Array) -> Array:
+    def normal(self, name: str, mean: Numeric, deviation: Numeric) -> Numeric:
         return mean + deviation * special(self.xp).ndtri(self.uniform())
 
 
@@ -60,20 +59,20 @@ class Sampled(Draw):
     def uniform(self, size: int | None = None) -> Array:
         return self._uniform(size)
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Index:
         xp, tail, u = self.xp, self._tails[name], self.uniform()
-        row, width = tuple(as_index(xp, index) for index in row), tail.shape[-1]
+        place, width = tuple(as_index(xp, index) for index in row), tail.shape[-1]
         # Each branch ends in a short sum. XLA computes a sum once, where it would repeat plain
         # elementwise work for every use of the result.
         if width <= 64:
-            levels, parts = tail[row], [slice(k, k + 32) for k in range(0, width, 32)]
+            levels, parts = tail[place], [slice(k, k + 32) for k in range(0, width, 32)]
             if levels.ndim > 1:
                 return sum((levels[..., k] > u[..., None]).sum(-1, "int32") for k in parts)
             return sum((levels[k].reshape(-1, *[1] * u.ndim) > u).sum(0, "int32") for k in parts)
-        first = sum(i * int(np.prod(tail.shape[axis + 1 :])) for axis, i in enumerate(row))
+        first = sum(i * int(np.prod(tail.shape[axis + 1 :])) for axis, i in enumerate(place))
         count, flat = xp.zeros(np.broadcast_shapes(np.shape(first), u.shape), "int32"), tail.ravel()
 
-        def passes(steps: Array) -> Array:
+        def passes(steps: Index) -> Array:
             return flat[first + xp.minimum(count + steps, width) - 1] > u
 
         for bit in range((width - 1).bit_length() - 1, 1, -1):  # bisect down to four candidates
@@ -87,12 +86,12 @@ class SampledOnce(Draw):
 
     def __init__(self, chances: Tables, generator: Callable[[], np.random.Generator]):
         self._chances, self._generator = chances, generator
-        self._rows: dict[tuple[Any, ...], list[float]] = {}
+        self._rows: dict[tuple[str, State], list[float]] = {}
 
     def uniform(self, size: int | None = None) -> Array:
         return self._generator().uniform(1e-16, 1, size)
 
-    def __call__(self, name: str, *row: Array) -> int:
+    def __call__(self, name: str, *row: Numeric) -> int:
         if (name, row) not in self._rows:
             law = self._chances[name][tuple(map(int, row))]
             self._rows[name, row] = (-demand.survival(np, law)).tolist()
@@ -106,36 +105,36 @@ class AtMean(Draw):
         self.xp = xp
         self._means = {name: demand.mean(xp, table) for name, table in chances.items()}
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Numeric:
         xp, means = self.xp, self._means[name]
-        row, last = tuple(as_index(xp, index) for index in row[:-1]), row[-1:]
+        first, last = tuple(as_index(xp, index) for index in row[:-1]), row[-1:]
         if not last or xp.asarray(last[0]).dtype.kind in "iu":
-            return means[(*row, *last)]
+            return means[(*first, *last)]  # type: ignore[arg-type]  # they are whole
         # The last index may itself be a mean, and lie between two rows.
         below = xp.clip(as_index(xp, xp.floor(last[0])), 0, means.shape[-1] - 2)
-        low, high = means[(*row, below)], means[(*row, below + 1)]
+        low, high = means[(*first, below)], means[(*first, below + 1)]
         return low + (high - low) * (last[0] - below)
 
     def uniform(self, size: int | None = None) -> Array:
         return self.xp.full(() if size is None else (size,), 0.5, "float32")
 
-    def normal(self, name: str, mean: Array, deviation: Array) -> Array:
+    def normal(self, name: str, mean: Numeric, deviation: Numeric) -> Numeric:
         return mean
 
 
 class Replayed(Draw):
     """Takes demand from a history, and everything else from another `Draw`."""
 
-    def __init__(self, demand: Array, rest: Draw):
+    def __init__(self, demand: Numeric, rest: Draw):
         self.xp, self._demand, self._rest = rest.xp, demand, rest
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Numeric:
         return self._demand if name == "demand" else self._rest(name, *row)
 
     def uniform(self, size: int | None = None) -> Array:
         return self._rest.uniform(size)
 
-    def normal(self, name: str, mean: Array, deviation: Array) -> Array:
+    def normal(self, name: str, mean: Numeric, deviation: Numeric) -> Numeric:
         return self._demand if name == "demand" else self._rest.normal(name, mean, deviation)
 
 
@@ -146,7 +145,7 @@ class Enumerated(Draw):
         self.xp, self._chances = xp, chances
         self.weight = xp.ones(batch)
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Array:
         xp, table = self.xp, self._chances[name]
         counts = xp.arange(table.shape[-1]).reshape(-1, *[1] * self.weight.ndim)
         chance = table[(*(as_index(xp, index) for index in row), counts)]

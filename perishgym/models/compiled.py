@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from itertools import count
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perishgym.models.arrays import Action, Array, Info, State, stack
+from perishgym.models.arrays import Action, Array, Arrays, Columns, Index, Numeric, State, stack
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw, Replayed, Sampled
 from perishgym.models.decisions import step_argument
 from perishgym.models.demand import survival
+
+T = TypeVar("T")
 
 
 def run_keys(seed: int | np.random.Generator, runs: int) -> Array:
@@ -34,7 +36,7 @@ class Hashed:
     where `jax.random` on a CPU costs several times as much as the whole period.
     """
 
-    def __init__(self, keys: Array, time: Array):
+    def __init__(self, keys: Array, time: Index):
         self._keys, self._slots = keys, count(1)
         self._now = _mix(jnp.asarray(time).astype("uint32") + np.uint32(0x9E3779B9))
 
@@ -60,7 +62,7 @@ class Hashed:
 class _Compiled(Sampled):
     _uniform: Hashed
 
-    def over_durations(self, size: int, last: Array, rates: Callable[[Array], State]) -> State:
+    def over_durations(self, size: int, last: Numeric, rates: Callable[[Array], State]) -> State:
         """Draws only as many as some run of the batch needs, which is few."""
         uniform = self._uniform.row()
 
@@ -68,7 +70,7 @@ class _Compiled(Sampled):
             spell = jnp.where(k <= last, -jnp.log(uniform(k)), 0)
             return tuple((spell * rate).astype("float32") for rate in rates(k))
 
-        def add(k: Array, sums: State) -> Any:
+        def add(k: Array, sums: State) -> State:
             return jax.tree.map(jnp.add, sums, terms(k))
 
         sums: State = jax.lax.fori_loop(1, jnp.max(last) + 1, add, terms(jnp.int32(0)))
@@ -91,15 +93,15 @@ class Stepper:
         self.model = model = jax.tree.map(jnp.asarray, model)
         self._mean = model.expected_reward(jnp) if expected and model.quick_expectation else None
 
-    def draw(self, keys: Array, time: Array, demand: Array = None) -> Draw:
+    def draw(self, keys: Array, time: Index, demand: Array | None = None) -> Draw:
         sampled = _Compiled(jnp, self._tails, Hashed(keys, time))
         return sampled if demand is None else Replayed(demand, sampled)
 
-    def _typed(self, state: State, batch: tuple[int, ...]) -> State:
+    def _typed(self, state: State, batch: tuple[int, ...]) -> Columns:
         dtype = self.model.state_dtype
         return tuple(jnp.broadcast_to(jnp.asarray(x).astype(dtype), batch) for x in state)
 
-    def start(self, keys: Array, time: Array = 0) -> State:
+    def start(self, keys: Array, time: Index = 0) -> Columns:
         starts = np.array(self.model.starts(), self.model.state_dtype)
         start, uniform = tuple(starts[0]), Hashed(keys, ~time)
         if len(starts) > 1:
@@ -107,14 +109,14 @@ class Stepper:
             start = tuple(jnp.asarray(entry)[which] for entry in starts.T)
         return self._typed(self.model.drawn_start(jnp, start, uniform), keys.shape[1:])
 
-    def step(self, state: State, action: Action, draw: Draw) -> tuple[State, Array, Info]:
+    def step(self, state: State, action: Action, draw: Draw) -> tuple[Columns, Array, Arrays]:
         """Like `transition`, with every array of the action's shape and of a fixed type."""
         argument, batch = step_argument(jnp, self.model, state, action), jnp.shape(action[0])
         after, reward, info = self.model.step(jnp, state, argument, draw)
         if self._mean:
             reward = self._mean(state, argument)
 
-        def filled(value: Any) -> Array:
+        def filled(value: Numeric | tuple[Numeric, ...]) -> Array:
             if isinstance(value, tuple):
                 return stack(jnp, value, batch)
             return jnp.broadcast_to(jnp.asarray(value, "float32"), batch)
@@ -123,5 +125,5 @@ class Stepper:
         return self._typed(after, batch), filled(reward), info
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select(condition: Array | bool, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

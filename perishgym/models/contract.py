@@ -1,10 +1,11 @@
 """The parts of a model's contract that exact values rest on. Each breach is refused by name."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perishgym.errors import InputError
 from perishgym.models import fields
-from perishgym.models.arrays import Array, State
+from perishgym.models.arrays import Array, Numeric, State
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.models.decisions import order_decisions, transition
@@ -14,12 +15,12 @@ _PROBABILITY_ROUNDING = 1e-6
 _PROBED_PERIODS = 200
 
 
-def _first(wrong: Array, values: Array) -> float:
+def _first(wrong: ArrayLike, values: ArrayLike) -> float:
     wrong, values = np.broadcast_arrays(wrong, values)
     return float(values[wrong][0])
 
 
-def _check_position(model: Model, state: State, after: State, possible: Array) -> None:
+def _check_position(model: Model, state: State, after: State, possible: Array | bool) -> None:
     """A listed state may lie above the limit already. It need not come down at once."""
     if model.max_position is None:
         return
@@ -36,7 +37,9 @@ def _check_position(model: Model, state: State, after: State, possible: Array) -
         )
 
 
-def check_states(model: Model, state: State, possible: Array = True, source: str = "step") -> None:
+def check_states(
+    model: Model, state: State, possible: Array | bool = True, source: str = "step"
+) -> None:
     """Refuse those states from `source` that are `possible` and have no place in the model."""
     if len(state) != len(model.highs):
         raise InputError(
@@ -50,14 +53,14 @@ def check_states(model: Model, state: State, possible: Array = True, source: str
                 f"its lows and highs. It gets to {_first(wrong, entry):g}."
             )
         fractional = model.whole_units and np.asarray(entry).dtype.kind == "f"
-        if fractional and np.any(wrong := possible & (entry != np.round(entry))):
+        if fractional and np.any(broken := possible & (entry != np.round(entry))):
             raise InputError(
-                f"{model.name}: {source} takes state entry {i} to {_first(wrong, entry):g}, which "
+                f"{model.name}: {source} takes state entry {i} to {_first(broken, entry):g}, which "
                 "is not a whole number. Round it, or set whole_units = False."
             )
 
 
-def check_step(model: Model, state: State, after: State, possible: Array = True) -> None:
+def check_step(model: Model, state: State, after: State, possible: Array | bool = True) -> None:
     """As `check_states`; and `max_position` must hold, and the clock move on by one period."""
     check_states(model, after, possible)
     _check_position(model, state, after, possible)
@@ -101,7 +104,9 @@ def check_starts(model: Model) -> None:
             )
 
 
-def check_probabilities(model: Model, name: str, rows: Array, possible: Array = True) -> None:
+def check_probabilities(
+    model: Model, name: str, rows: Array, possible: Array | bool | np.bool_ = True
+) -> None:
     """`rows` are those of the table `name` that a step draws from."""
     totals, least = rows.sum(-1), rows.min(-1)
     if np.any(wrong := possible & (least < -_PROBABILITY_ROUNDING)):
@@ -117,8 +122,8 @@ class _LeastCounts(Draw):
     def __init__(self, model: Model):
         self._chances = model.chances
 
-    def __call__(self, name: str, *row: Array) -> Array:
-        return np.argmax(self._chances[name][tuple(map(int, row))] > 0)
+    def __call__(self, name: str, *row: Numeric) -> Numeric:
+        return np.argmax(self._chances[name][tuple(map(int, row))] > 0)  # type: ignore[return-value]
 
     def uniform(self, size: int | None = None) -> Array:
         return np.full(size or (), 0.5)

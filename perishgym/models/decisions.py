@@ -6,7 +6,7 @@ The library steps a model only through `transition`, so a limit holds in every i
 import numpy as np
 
 from perishgym.errors import InputError
-from perishgym.models.arrays import Action, Array, Info, Namespace, State, as_index
+from perishgym.models.arrays import Action, Info, Namespace, Numeric, State, as_index
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean, Draw
 from perishgym.models.layout import suffixes
@@ -43,7 +43,9 @@ def has_limit(model: Model) -> bool:
     return model.max_position is not None or model.defines_room
 
 
-def _largest(xp: Namespace, model: Model, room: Array, limited: tuple[int, ...]) -> Action:
+def _largest(
+    xp: Namespace, model: Model, room: Numeric | Action, limited: tuple[int, ...]
+) -> Action:
     most = [size - 1 for size in model.action_sizes]
     rooms = dict(enumerate(room)) if isinstance(room, tuple) else dict.fromkeys(limited, room)
     return tuple(
@@ -76,14 +78,14 @@ def cut(xp: Namespace, model: Model, state: State, action: Action) -> Action:
     )
 
 
-def step_argument(xp: Namespace, model: Model, state: State, action: Action) -> Array:
+def step_argument(xp: Namespace, model: Model, state: State, action: Action) -> Numeric:
     """What `step` and `expected_reward` take. A bundled family cuts its own orders."""
     return model.packed_action(action if model.cuts_its_orders else cut(xp, model, state, action))
 
 
 def transition(
     xp: Namespace, model: Model, state: State, action: Action, draw: Draw
-) -> tuple[State, Array, Info]:
+) -> tuple[State, Numeric, Info]:
     """One period of `model`: the next state, the reward, and the flows and costs."""
     return model.step(xp, state, step_argument(xp, model, state, action), draw)
 

@@ -14,15 +14,20 @@ import numpy as np
 
 from perishgym.errors import InputError, check_name
 from perishgym.models import fields
-from perishgym.models.arrays import Array, Namespace, matmul, special
+from perishgym.models.arrays import Array, Namespace, Numeric, matmul, special
 
 __all__ = ["check", "pmf"]
+
+Demand = Mapping[str, Any] | Sequence[float]
+"""A distribution by name with its parameters, or the probabilities of 0, 1, 2, … units."""
 
 TAIL = 1e-12
 LARGEST = 20_000
 
 
-def _from_survival(survival: Callable[[Array], Array], maximum: int | None = None) -> Array:
+def _from_survival(
+    survival: Callable[[np.ndarray], Array], maximum: int | None = None
+) -> np.ndarray:
     """Probabilities from P(X > k), with all mass from the last point on at the last point."""
     for size in (128, 2048, LARGEST):
         above = survival(np.arange(size))
@@ -34,27 +39,27 @@ def _from_survival(survival: Callable[[Array], Array], maximum: int | None = Non
     raise InputError(f"demand reaches beyond {LARGEST} units a period. Count in larger packs.")
 
 
-def _binomial_survival(k: Array, trials: Array, success: Array) -> Array:
+def _binomial_survival(k: np.ndarray, trials: Numeric, success: Numeric) -> Array:
     return special(np).bdtrc(np.minimum(k, trials), trials, success)
 
 
-def _failures_survival(k: Array, successes: float, failure: float) -> Array:
+def _failures_survival(k: np.ndarray, successes: float, failure: float) -> Array:
     return special(np).betainc(k + 1, successes, failure)
 
 
-def poisson(mean: float, maximum: int | None = None) -> Array:
+def poisson(mean: float, maximum: int | None = None) -> np.ndarray:
     return _from_survival(lambda k: special(np).pdtrc(k, mean), maximum)
 
 
-def negative_binomial(mean: float, size: float, maximum: int | None = None) -> Array:
+def negative_binomial(mean: float, size: float, maximum: int | None = None) -> np.ndarray:
     return _from_survival(lambda k: _failures_survival(k, size, mean / (size + mean)), maximum)
 
 
-def geometric(mean: float, maximum: int | None = None) -> Array:
+def geometric(mean: float, maximum: int | None = None) -> np.ndarray:
     return negative_binomial(mean, 1, maximum)
 
 
-def gamma(mean: float, cv: float, maximum: int | None = None) -> Array:
+def gamma(mean: float, cv: float, maximum: int | None = None) -> np.ndarray:
     """A gamma variable, rounded to the nearest unit."""
     if mean == 0:
         return np.ones(1)
@@ -62,12 +67,12 @@ def gamma(mean: float, cv: float, maximum: int | None = None) -> Array:
     return _from_survival(lambda k: special(np).gammaincc(shape, (k + 0.5) * shape / mean), maximum)
 
 
-def rounded_normal(mean: float, deviation: float) -> Array:
+def rounded_normal(mean: float, deviation: float) -> np.ndarray:
     """A normal variable, cut at zero and rounded to the nearest unit."""
     return _from_survival(lambda k: special(np).ndtr((mean - k - 0.5) / max(deviation, 1e-12)))
 
 
-def two_moment(mean: float, variance: float, maximum: int | None = None) -> Array:
+def two_moment(mean: float, variance: float, maximum: int | None = None) -> np.ndarray:
     """The mixture of Adan, van Eenige and Resing (1995) with this mean and variance."""
     if mean == 0:
         return np.ones(1)
@@ -99,7 +104,7 @@ def two_moment(mean: float, variance: float, maximum: int | None = None) -> Arra
     )
 
 
-NAMED: dict[str, Callable[..., Array]] = {
+NAMED: dict[str, Callable[..., np.ndarray]] = {
     law.__name__: law for law in (poisson, geometric, negative_binomial, gamma, two_moment)
 }
 MEAN = fields.real(0, 10_000)
@@ -113,7 +118,7 @@ _ARGUMENTS = {
 }
 
 
-def check(name: str, value: Any) -> Any:
+def check(name: str, value: object) -> Demand:
     """The check for a `demand=` parameter."""
     if isinstance(value, str):
         example = '{"name": "poisson", "mean": 5}'
@@ -128,27 +133,27 @@ def check(name: str, value: Any) -> Any:
     return {"name": law} | {key: _ARGUMENTS[key](f"{name}.{key}", value.get(key)) for key in given}
 
 
-def pmf(demand: Any) -> Array:
+def pmf(demand: Demand) -> np.ndarray:
     """The probabilities of a checked demand."""
     if isinstance(demand, Mapping):
         return NAMED[demand["name"]](**{k: v for k, v in demand.items() if k != "name"})
     return np.asarray(demand) / sum(demand)
 
 
-def table(rows: Sequence[Array]) -> Array:
+def table(rows: Sequence[np.ndarray]) -> np.ndarray:
     """Several distributions as the rows of one array."""
     width = max(map(len, rows))
     return np.array([np.pad(row, (0, width - len(row))) for row in rows])
 
 
-def binomial_table(most: int, success: Array) -> Array:
+def binomial_table(most: int, success: Numeric) -> np.ndarray:
     """`[*success.shape, n, k]`: the probability of k successes in n ≤ `most` trials."""
     n, k = np.ogrid[: most + 1, : most + 1]
     above = _binomial_survival(k, n, np.asarray(success, float)[..., None, None])
     return np.maximum(-np.diff(above, prepend=1.0), 0)
 
 
-def fractile(share: float, *parts: Array) -> int:
+def fractile(share: float, *parts: np.ndarray) -> int:
     """The least total of independent `parts` that is not exceeded with probability `share`."""
     total = reduce(np.convolve, parts)
     return min(int(np.searchsorted(np.cumsum(total), share - TAIL)), len(total) - 1)
@@ -185,7 +190,9 @@ def leftover_matrix(xp: Namespace, probabilities: Array, most: int) -> Array:
     return xp.concatenate([1 - some.sum(-1, keepdims=True), some], -1)
 
 
-def normal_excess(xp: Namespace, level: Array, mean: Array, deviation: Array) -> Array:
+def normal_excess(
+    xp: Namespace, level: Numeric, mean: Numeric, deviation: Numeric | np.floating
+) -> Array:
     """E(level − X)⁺ for a normal X."""
     z = (level - mean) / xp.maximum(deviation, 1e-9)
     density = xp.exp(-z * z / 2) / (2 * np.pi) ** 0.5

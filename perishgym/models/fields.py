@@ -17,9 +17,9 @@ from perishgym.errors import InputError, check_keywords
 
 __all__ = ["choice", "cost", "flag", "listed", "optional", "real", "setting", "source", "whole"]
 
-S = TypeVar("S")
+T = TypeVar("T")
 
-Check = Callable[[str, Any], Any]
+Check = Callable[[str, object], T]
 """Takes a parameter's name and value; returns the value in plain Python types, or raises."""
 
 
@@ -37,11 +37,11 @@ def _number(value: Any) -> float:
     return math.nan if isinstance(value, int) and value.bit_length() > 1000 else float(value)
 
 
-def real(low: float = 0, high: float = 1e12, *, above: bool = False) -> Check:
+def real(low: float = 0, high: float = 1e12, *, above: bool = False) -> Check[float]:
     """A number from `low` to `high`; with `above`, not `low` itself."""
     allowed = f"a number {'above' if above else 'from'} {low:g} up to {high:g}"
 
-    def check(name: str, value: Any) -> float:
+    def check(name: str, value: object) -> float:
         number = _number(value)
         if not low <= number <= high or (above and number == low):
             refuse(name, allowed, value)
@@ -50,10 +50,10 @@ def real(low: float = 0, high: float = 1e12, *, above: bool = False) -> Check:
     return check
 
 
-def whole(low: int, high: int) -> Check:
+def whole(low: int, high: int) -> Check[int]:
     """A whole number from `low` to `high`."""
 
-    def check(name: str, value: Any) -> int:
+    def check(name: str, value: object) -> int:
         number = _number(value)
         if not (low <= number <= high and number.is_integer()):
             refuse(name, f"a whole number from {low} to {high}", value)
@@ -62,10 +62,10 @@ def whole(low: int, high: int) -> Check:
     return check
 
 
-def choice(*options: str) -> Check:
+def choice(*options: str) -> Check[str]:
     """One of these words."""
 
-    def check(name: str, value: Any) -> str:
+    def check(name: str, value: object) -> str:
         if not isinstance(value, str) or value not in options:
             refuse(name, " or ".join(map(repr, options)), value)
         return str(value)
@@ -73,23 +73,23 @@ def choice(*options: str) -> Check:
     return check
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """The check for true or false."""
     if not isinstance(value, bool | np.bool_):
         refuse(name, "true or false", value)
     return bool(value)
 
 
-def optional(check: Check) -> Check:
+def optional(check: Check[T]) -> Check[T | None]:
     """None, or what `check` allows."""
     return lambda name, value: None if value is None else check(name, value)
 
 
-def listed(check: Check, fewest: int, most: int | None = None) -> Check:
+def listed(check: Check[T], fewest: int, most: int | None = None) -> Check[tuple[T, ...]]:
     """A list of exactly `fewest` entries, or of `fewest` to `most`."""
     allowed = f"a list of {fewest}{f' to {most}' if most else ''} entries"
 
-    def check_all(name: str, value: Any) -> tuple[Any, ...]:
+    def check_all(name: str, value: object) -> tuple[T, ...]:
         entries = np.asarray(value).tolist() if hasattr(value, "__array__") else value
         if not isinstance(entries, list | tuple) or not fewest <= len(entries) <= (most or fewest):
             refuse(name, allowed, value)
@@ -98,8 +98,8 @@ def listed(check: Check, fewest: int, most: int | None = None) -> Check:
     return check_all
 
 
-def probabilities(name: str, value: Any) -> tuple[float, ...]:
-    entries: tuple[float, ...] = listed(real(0, 1), 1, 20_000)(name, value)
+def probabilities(name: str, value: object) -> tuple[float, ...]:
+    entries = listed(real(0, 1), 1, 20_000)(name, value)
     if abs(sum(entries) - 1) > 1e-6:
         raise InputError(f"{name} must be probabilities that sum to 1, not to {sum(entries):.7g}.")
     return entries
@@ -110,22 +110,22 @@ DISCOUNT = real(0, 1, above=True)
 SEED = whole(0, 2**32 - 1)
 
 
-def _declare(role: str, default: Any, check: Check, **when: Any) -> Any:
+def _declare(role: str, default: object, check: Check[object], **when: object) -> Any:
     metadata = {"role": role, "check": check, **when}
     return dataclasses.field(default_factory=lambda: default, metadata=metadata)
 
 
-def cost(default: Any, check: Check = COST) -> Any:
+def cost(default: object, check: Check[object] = COST) -> Any:
     """A keyword that is traced, so that a new value does not recompile."""
     return _declare("cost", default, check)
 
 
-def setting(default: Any, check: Check, *, needs: str | None = None) -> Any:
+def setting(default: object, check: Check[object], *, needs: str | None = None) -> Any:
     """A keyword that is compiled in. It is refused without the keyword that it `needs`."""
     return _declare("setting", default, check, needs=needs)
 
 
-def source(default: Any, check: Check, *, unless: tuple[str, ...] = ()) -> Any:
+def source(default: object, check: Check[object], *, unless: tuple[str, ...] = ()) -> Any:
     """A keyword that only `prepare` reads. It is refused beside one that `unless` names."""
     return _declare("source", default, check, unless=unless)
 
@@ -138,7 +138,7 @@ def check_fields(declared: Any) -> None:
             setattr(declared, field.name, value)
 
 
-def configure(settings: type[S], owner: str, options: dict[str, Any]) -> S:
+def configure(settings: type[T], owner: str, options: dict[str, Any]) -> T:
     """A dataclass of declared fields, from options that a user gave."""
     names = [field.name for field in dataclasses.fields(settings)]  # type: ignore[arg-type]
     check_keywords(owner, options, names)

@@ -15,7 +15,7 @@ def is_bundled(family: type) -> bool:
     return family.__module__.startswith("perishgym.families.")
 
 
-def _contents(value: Any) -> Any:
+def _contents(value: object) -> object:
     if isinstance(value, dict):
         return {name: _contents(entry) for name, entry in value.items()}
     if isinstance(value, np.ndarray):
@@ -23,20 +23,20 @@ def _contents(value: Any) -> Any:
     return tuple(map(_contents, value)) if isinstance(value, list | tuple) else value
 
 
-def contents(model: Any) -> Any:
+def contents(model: object) -> object:
     """A model's attributes, in a form that `==` compares. Its solver's range is not one."""
     return _contents({name: value for name, value in vars(model).items() if name != "widening"})
 
 
 @lru_cache(maxsize=64)
-def _as_built(family: type, parameters: str) -> Any:
+def _as_built(family: type, parameters: str) -> object:
     try:
         return contents(family(**json.loads(parameters)))
     except InputError:
         return None
 
 
-def is_unedited(model: Any) -> bool:
+def is_unedited(model: "Identity") -> bool:
     """Whether a model is what its class builds from its parameters."""
     family: type = type(model)
     try:

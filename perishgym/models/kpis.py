@@ -1,9 +1,11 @@
 """Key performance indicators, from flows summed over a run."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from perishgym.errors import InputError
-from perishgym.models.arrays import Array, Info, Namespace
+from perishgym.models.arrays import Array, Arrays, Info, Namespace
 
 FLOWS = ("demand", "shortage", "waste", "received", "holding")
 
@@ -16,13 +18,13 @@ def check_flows(info: Info) -> None:
         )
 
 
-def tally(xp: Namespace, flows: Info) -> Info:
+def tally(xp: Namespace, flows: Mapping[str, Array]) -> Arrays:
     """What one period adds to the totals."""
     check_flows(flows)
     return {name: flows[name] for name in FLOWS} | {"orders": 1 * (flows["order"] > 0)}
 
 
-def indicators(xp: Namespace, totals: Info, periods: Array) -> Info:
+def indicators(xp: Namespace, totals: Mapping[str, Array], periods: Array) -> Arrays:
     """Shares lie between 0 and 1. With no demand all of it is met, and with no delivery none
     of it is wasted. A total has the axes of `periods`, and one more if it is by product."""
 

@@ -1,10 +1,26 @@
 """How a model's clock lies in its state, and its decisions in its action."""
 
+# Only `Model` mixes this in, so `self` is declared as one.
+# mypy: disable-error-code="misc"
 import math
 from string import ascii_lowercase
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar, overload
 
-from perishgym.models.arrays import Action, Array, Namespace, State, as_index
+from perishgym.models.arrays import (
+    Action,
+    Array,
+    Columns,
+    Index,
+    Namespace,
+    Numeric,
+    State,
+    as_index,
+)
+
+if TYPE_CHECKING:
+    from perishgym.models.base import Model
+
+T = TypeVar("T")
 
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 
@@ -18,52 +34,53 @@ def suffixes(count: int) -> list[str]:
 
 
 class Layout:
-    action_sizes: Any
-    periods: int
-
     @property
-    def has_clock(self: Any) -> bool:
+    def has_clock(self: "Model") -> bool:
         return bool(self.periods > 1 or self.terminates)
 
     @property
-    def has_weekdays(self: Any) -> bool:
+    def has_weekdays(self: "Model") -> bool:
         return bool(self.periods == len(WEEKDAYS) and not self.terminates)
 
     @property
-    def state_dtype(self: Any) -> str:
+    def state_dtype(self: "Model") -> str:
         return "int32" if self.whole_units else "float32"
 
-    def period(self: Any, xp: Namespace, state: State, ahead: int = 0) -> Array:
+    def period(self: "Model", xp: Namespace, state: State, ahead: int = 0) -> Index:
         """The row of the demand tables that applies `ahead` periods from now."""
         if not self.has_clock:
             return 0
         period = (state[0] if type(state[0]) is int else as_index(xp, state[0])) + ahead
         return xp.minimum(period, self.periods - 1) if self.terminates else period % self.periods
 
-    def inventory(self, state: State) -> State:
+    def inventory(self: "Model", state: tuple[T, ...]) -> tuple[T, ...]:
         """The state without its clock."""
         return state[1:] if self.has_clock else state
 
-    def tick(self: Any, state: State, inventory: State) -> State:
+    def tick(self: "Model", state: State, inventory: State) -> State:
         """The state that holds `inventory` one period after `state`."""
         if not self.has_clock:
             return inventory
         return (state[0] + 1 if self.terminates else (state[0] + 1) % self.periods, *inventory)
 
-    def ended(self: Any, state: State) -> Array:
+    def ended(self: "Model", state: State) -> Array | bool:
         return self.terminates and state[0] >= self.periods
 
     @property
-    def longest_episode(self: Any) -> int:
+    def longest_episode(self: "Model") -> int:
         """The periods from the earliest start to the end of a finite horizon."""
         return int(self.periods - min(start[0] for start in self.starts()))
 
     @property
-    def num_actions(self) -> int:
+    def num_actions(self: "Model") -> int:
         """The number of combinations of all decisions."""
         return math.prod(map(int, self.action_sizes))
 
-    def split_action(self, action: Array) -> Action:
+    @overload
+    def split_action(self: "Model", action: Array) -> Columns: ...
+    @overload
+    def split_action(self: "Model", action: Numeric) -> Action: ...
+    def split_action(self: "Model", action: Numeric) -> Action:
         """One entry for each decision, from the `action` that `step` gets."""
         if isinstance(action, tuple):
             return action
@@ -73,15 +90,21 @@ class Layout:
             choices.append(choice)
         return (action, *reversed(choices))
 
-    def join_orders(self, orders: Action) -> Array:
+    @overload
+    def join_orders(self: "Model", orders: Columns) -> Array: ...
+    @overload
+    def join_orders(self: "Model", orders: Action) -> Numeric: ...
+    def join_orders(self: "Model", orders: Action) -> Numeric:
         """The row-major index into `action_sizes`, from one entry for each decision."""
         action = orders[0]
         for order, size in zip(orders[1:], self.action_sizes[1:], strict=True):
             action = action * size + order
         return action
 
-    def packed_action(self, action: Action) -> Array:
+    def packed_action(self: "Model", action: Action) -> Numeric:
         """The form that `step` takes: the row-major index, wherever 32 bits hold it."""
         if len(action) == 1:
             return action[0]
-        return self.join_orders(action) if self.num_actions <= MOST_INDEXED_ACTIONS else action
+        if self.num_actions <= MOST_INDEXED_ACTIONS:
+            return self.join_orders(action)
+        return action  # type: ignore[return-value]  # `step` only hands it to `split_action`

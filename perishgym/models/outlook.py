@@ -1,16 +1,21 @@
 """What agents and wrappers may know of the future. A family overrides these with formulas."""
 
+# Only `Model` mixes this in, so `self` is declared as one.
+# mypy: disable-error-code="misc"
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from perishgym.models import demand
-from perishgym.models.arrays import Array, Namespace, State
+from perishgym.models.arrays import Array, Namespace, Numeric, State
 from perishgym.models.chance import Draw, Enumerated
 from perishgym.models.identity import is_bundled
 
-RewardFunction = Callable[[State, Array], Array]
+if TYPE_CHECKING:
+    from perishgym.models.base import Model
+
+RewardFunction = Callable[[State, Numeric], Numeric]
 
 
 class Outlook:
@@ -41,14 +46,14 @@ class Outlook:
         return False
 
     @property
-    def has_myopic_formula(self: Any) -> bool:
+    def has_myopic_formula(self: "Model") -> bool:
         """Whether the best order for the period of its arrival needs no list of the states."""
         return bool(self.has_leftover_matrix or (self.lead_time == 0 and self.quick_expectation))
 
-    def expected_reward(self: Any, xp: Namespace) -> RewardFunction:
+    def expected_reward(self: "Model", xp: Namespace) -> RewardFunction:
         """A function for the mean reward of a state and action. This one sums over all outcomes."""
 
-        def expected(state: State, action: Array) -> Array:
+        def expected(state: State, action: Numeric) -> Numeric:
             batch = np.broadcast_shapes(*map(np.shape, (*state, *self.split_action(action))))
             draw = Enumerated(xp, self.chances, batch)
             reward = self.step(xp, state, action, draw)[1]
@@ -57,7 +62,7 @@ class Outlook:
         return expected
 
     @property
-    def knows_demand(self: Any) -> bool:
+    def knows_demand(self: "Model") -> bool:
         """Whether `mean_demand` has an answer, as the heuristics that forecast need."""
         if type(self).mean_demand is not Outlook.mean_demand:
             return True
@@ -65,30 +70,33 @@ class Outlook:
         fits = law is not None and np.shape(law)[:-1] in ((), (1,), (self.periods,))
         return fits and len(self.action_sizes) == 1
 
-    def mean_demand(self: Any, xp: Namespace) -> Array:
+    def mean_demand(self: "Model", xp: Namespace) -> Array:
         """`[period, product]`: the mean demand."""
         means = demand.mean(xp, self.chances["demand"]).reshape(-1, 1)
         return xp.broadcast_to(means, (self.periods, 1))
 
-    def demand_deviation(self: Any, xp: Namespace) -> Array:
+    def demand_deviation(self: "Model", xp: Namespace) -> Array:
         """`[period]`: the standard deviation of a single product's demand."""
         tables = [table for name, table in self.chances.items() if name.endswith("demand")]
         variance = sum(demand.variance(xp, xp.atleast_2d(table)) for table in tables)
         return xp.broadcast_to(variance**0.5, (self.periods,))
 
-    def condensed(self: Any, xp: Namespace, state: State) -> State:
+    def condensed(self: "Model", xp: Namespace, state: State) -> State:
         """The inventory, or a few numbers that a network learns from more easily."""
         return tuple(self.inventory(state))
 
-    def until_arrival(self: Any, xp: Namespace, state: State, draw: Draw) -> tuple[State, Array]:
+    def until_arrival(
+        self: "Model", xp: Namespace, state: State, draw: Draw
+    ) -> tuple[State, Numeric]:
         """The stock that today's order will join, by age, and the waste until then."""
-        waste, nothing = 0, self.packed_action((0,) * len(self.action_sizes))
+        waste: Numeric = 0
+        nothing = self.packed_action((0,) * len(self.action_sizes))
         for _ in range(self.lead_time):
             state, _, info = self.step(xp, state, nothing, draw)
             expired = info["waste"]
             waste = waste + (sum(expired) if isinstance(expired, tuple) else expired)
         return tuple(cohort for product in self.products(state) for cohort in product.stock), waste
 
-    def total_at_arrival(self, xp: Namespace, state: State, draw: Draw) -> Array:
+    def total_at_arrival(self: "Model", xp: Namespace, state: State, draw: Draw) -> Numeric:
         """That stock in all."""
         return sum(self.until_arrival(xp, state, draw)[0])

@@ -1,6 +1,6 @@
 """Runs an author's `step` in every way that the library does, and says where it goes wrong."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from perishgym.errors import InputError
-from perishgym.models.arrays import Action, Array, Namespace, State, as_index, scalars
+from perishgym.models.arrays import (
+    Array,
+    Columns,
+    Flows,
+    Namespace,
+    Numeric,
+    as_index,
+    scalars,
+)
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw, Sampled, survival_tables
 from perishgym.models.contract import check_probabilities, check_step
@@ -22,14 +30,14 @@ _RUNS, _PERIODS, _SINGLE_STEPS = 256, 120, 400
 _FLOAT32 = 1e-4  # the share of a quantity's largest value by which rounding may move it
 _ON_AN_EDGE = 0.01  # the share of steps in which float32 may tip a fraction over a threshold
 
-Results = dict[str, Array]
+Results = Mapping[str, Numeric]
 
 
 class Steps(NamedTuple):
     """Many steps side by side, each with what it drew."""
 
-    state: State
-    action: Action
+    state: Columns
+    action: Columns
     drawn: tuple[Array, ...]
 
 
@@ -46,27 +54,27 @@ class _Recording(Sampled):
         self.drawn.append(super().uniform(size))
         return self.drawn[-1]
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Array:
         table, asked = self._model.chances.get(name), f"{self._model.name}: step draws {name!r}"
         if table is None:
             raise InputError(f"{asked}, and prepare put no such table into self.chances.")
         if len(row) != table.ndim - 1:
             raise InputError(f"{asked} with {len(row)} row numbers, from shape {table.shape}.")
         check_probabilities(self._model, name, table[tuple(as_index(np, i) for i in row)])
-        self.drawn[-1] = count = super().__call__(name, *row)
+        self.drawn[-1] = count = np.asarray(super().__call__(name, *row))
         return count
 
 
 class _Replaying(Draw):
     def __init__(self, xp: Namespace, drawn: tuple[Array, ...]):
-        self.xp, self._drawn, self.rows = xp, iter(drawn), Results()
+        self.xp, self._drawn, self.rows = xp, iter(drawn), Flows()
 
     def uniform(self, size: int | None = None) -> Array:
         if (number := next(self._drawn, None)) is None:
             raise InputError("step must make the same draws every time, whatever the state.")
         return number
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Array:
         for index in row:
             self.rows[f"row number {len(self.rows) + 1}, in draw({name!r}),"] = index
         return self.uniform()
@@ -94,7 +102,7 @@ def _explained(model: Model, where: str, advice: str) -> Iterator[None]:
         raise InputError(f"{model.name}: step fails {where} ({cause}). {advice}") from error
 
 
-def _actions(model: Model, generator: np.random.Generator) -> Action:
+def _actions(model: Model, generator: np.random.Generator) -> Columns:
     """Mostly uniform; but the ends of the state space take runs that keep to an extreme."""
     action = []
     for size in model.action_sizes:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from perishgym.models.arrays import Array, Namespace, State
+from perishgym.models.arrays import Array, Index, Namespace, State
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class StateSpace:
     lows: tuple[int, ...] | None = None
 
     @cached_property
-    def _offsets(self) -> list[Array]:
+    def _offsets(self) -> list[np.ndarray]:
         """`[k][t]`: how many vectors of the first k entries have a total below t."""
         assert self.limit is not None
         totals = np.arange(self.limit + 1)
@@ -45,7 +45,7 @@ class StateSpace:
         return int(self._offsets[-1][max(self.limit + 1 - reserved, 0)])
 
     @cached_property
-    def _skips(self) -> list[Array]:
+    def _skips(self) -> list[np.ndarray]:
         """`[k][t]`: what entry k adds to a rank, where the total up to it is t."""
         assert self.limit is not None
         totals, offsets = np.arange(self.limit + 1), self._offsets
@@ -56,7 +56,8 @@ class StateSpace:
 
     def rank(self, xp: Namespace, vector: State, dtype: str = "int32") -> Array:
         """The number of each vector. One out of bounds gets the number of a vector in bounds."""
-        rank, total, stride = xp.zeros((), dtype), 0, 1
+        total: Index = 0
+        rank, stride = xp.zeros((), dtype), 1
         for i, (entry, cap) in enumerate(zip(vector, self.caps, strict=True)):
             low = self.lows[i] if self.lows else 0
             entry = xp.clip(xp.asarray(entry).astype(dtype) - low, 0, cap)
@@ -67,14 +68,15 @@ class StateSpace:
                 rank = rank + xp.asarray(self._skips[i].astype(dtype))[total]
         return rank
 
-    def contains(self, vector: State) -> Array:
+    def contains(self, vector: State) -> Array | np.bool_:
         """Whether each vector is one of these."""
-        lows, inside = self.lows or (0,) * len(self.caps), np.True_
+        inside: Array | np.bool_ = np.True_
+        lows = self.lows or (0,) * len(self.caps)
         for entry, low, cap in zip(vector, lows, self.caps, strict=True):
             inside = inside & (entry >= low) & (entry <= low + cap)
         return inside if self.limit is None else inside & (sum(vector) - sum(lows) <= self.limit)
 
-    def vectors(self) -> State:
+    def vectors(self) -> tuple[np.ndarray, ...]:
         """Every vector in order, as one array for each entry. Their type holds their sum too."""
         lows = self.lows or (0,) * len(self.caps)
         largest = max(sum(self.caps), self.limit or 0) + sum(map(abs, lows))

@@ -1,9 +1,9 @@
 """Stock arithmetic. A stock is a tuple of cohorts, freshest first."""
 
-from perishgym.models.arrays import Array, Info, Namespace, State
+from perishgym.models.arrays import Flows, Namespace, Numeric, State
 
 
-def issue(xp: Namespace, stock: State, demand: Array, issuing: str) -> tuple[State, Array]:
+def issue(xp: Namespace, stock: State, demand: Numeric, issuing: str) -> tuple[State, Numeric]:
     """Serve demand oldest first ("fifo") or freshest first ("lifo"): what is left, and unmet."""
     direction = -1 if issuing == "fifo" else 1
     left = []
@@ -14,7 +14,9 @@ def issue(xp: Namespace, stock: State, demand: Array, issuing: str) -> tuple[Sta
     return tuple(left[::direction]), demand
 
 
-def flows(demand: Array, shortage: Array, left: Array, waste: Array, holds_waste: bool) -> Info:
+def flows(
+    demand: Numeric, shortage: Numeric, left: Numeric, waste: Numeric, holds_waste: bool
+) -> Flows:
     """A period's flows, where `left` counts all units left after demand, `waste` among them."""
     return {
         "demand": demand,

@@ -4,6 +4,7 @@ Two models that differ only in their leaves share every compiled function.
 """
 
 import dataclasses
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,9 +14,10 @@ import numpy as np
 from perishgym.models.base import Model
 
 M = TypeVar("M", bound=Model)
+Static = tuple[tuple[str, object], ...]
 
 
-def split(model: Model) -> tuple[dict[str, Any], tuple[tuple[str, Any], ...]]:
+def split(model: Model) -> tuple[dict[str, Any], Static]:
     """The traced attributes, and the others as a hashable tuple."""
     roles = {field.name: field.metadata.get("role") for field in dataclasses.fields(model)}
     known = vars(model).get("_traced")
@@ -30,7 +32,7 @@ def split(model: Model) -> tuple[dict[str, Any], tuple[tuple[str, Any], ...]]:
     return traced, tuple(sorted(static.items()))
 
 
-def join(family: type[M], traced: dict[str, Any], static: tuple[tuple[str, Any], ...]) -> M:
+def join(family: type[M], traced: Mapping[str, object], static: Static) -> M:
     model = object.__new__(family)
     vars(model).update(static, **traced)
     return model
@@ -38,7 +40,7 @@ def join(family: type[M], traced: dict[str, Any], static: tuple[tuple[str, Any],
 
 @cache
 def _register(family: type[Model]) -> None:
-    def flatten(model: Model) -> tuple[Any, Any]:
+    def flatten(model: Model) -> tuple[tuple[Mapping[str, object]], Static]:
         traced, static = split(model)
         return (traced,), static
 

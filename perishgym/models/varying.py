@@ -13,7 +13,7 @@ import numpy as np
 
 from perishgym.errors import InputError, NotSolvableError, check_name
 from perishgym.models import fields
-from perishgym.models.arrays import Array, Info, Namespace, State, as_index
+from perishgym.models.arrays import Action, Array, Info, Namespace, Numeric, State, as_index
 from perishgym.models.base import Model, Product
 from perishgym.models.chance import Draw
 from perishgym.models.state_space import StateSpace
@@ -50,7 +50,7 @@ def with_settings(keywords: Mapping[str, Any], settings: Mapping[str, float]) ->
     return changed | {name: parts if isinstance(keywords[name], list | tuple) else parts[0]}
 
 
-def _checked(base: Model, ranges: Any) -> tuple[tuple[str, float, float], ...]:
+def _checked(base: Model, ranges: object) -> tuple[tuple[str, float, float], ...]:
     if not isinstance(ranges, Mapping) or not ranges:
         fields.refuse("vary", 'ranges by name, like {"shortage_cost": [3, 9]}', ranges)
     declared = [f.name for f in dataclasses.fields(base) if f.metadata.get("role") == "cost"]
@@ -68,16 +68,16 @@ def _checked(base: Model, ranges: Any) -> tuple[tuple[str, float, float], ...]:
 class _AtLevel(Draw):
     """Draws from one level of the tables that have levels."""
 
-    def __init__(self, draw: Draw, levelled: tuple[str, ...], level: Array):
+    def __init__(self, draw: Draw, levelled: tuple[str, ...], level: Numeric):
         self.xp, self._draw, self._levelled, self._level = draw.xp, draw, levelled, level
 
-    def __call__(self, name: str, *row: Array) -> Array:
+    def __call__(self, name: str, *row: Numeric) -> Numeric:
         return self._draw(name, *(self._level,) * (name in self._levelled), *row)
 
     def uniform(self, size: int | None = None) -> Array:
         return self._draw.uniform(size)
 
-    def normal(self, name: str, mean: Array, deviation: Array) -> Array:
+    def normal(self, name: str, mean: Numeric, deviation: Numeric) -> Numeric:
         return self._draw.normal(name, mean, deviation)
 
 
@@ -118,7 +118,7 @@ class Varying(Model):
         return Varying(plain, {name: (value, value) for name, value in values.items()})
 
     @property
-    def settings(self) -> State | None:
+    def settings(self) -> tuple[float, ...] | None:
         """Their values, if none really varies."""
         fixed = all(low == high for _, low, high in self.ranges)
         return tuple(low for _, low, _ in self.ranges) if fixed else None
@@ -136,7 +136,7 @@ class Varying(Model):
         return (*self.base.lows, *(0 for _ in self.ranges))
 
     @property
-    def usual_range(self) -> tuple[Array, Array]:
+    def usual_range(self) -> tuple[np.ndarray, np.ndarray]:
         ends = np.array([each[1:] for each in self.ranges], "float32").T
         low, high = np.hstack([self.base.usual_range, ends])
         return low, high
@@ -151,7 +151,7 @@ class Varying(Model):
     def starts(self) -> list[State]:
         return [(*start, *(low for _, low, _ in self.ranges)) for start in self.base.starts()]
 
-    def drawn_start(self, xp: Namespace, start: State, uniform: Callable[[None], Array]) -> State:
+    def drawn_start(self, xp: Namespace, start: State, uniform: Callable[[None], Numeric]) -> State:
         drawn = []
         for name, low, high in self.ranges:
             share = uniform(None)
@@ -162,7 +162,7 @@ class Varying(Model):
     def products(self, state: State) -> list[Product]:
         return self.base.products(self._own(state))
 
-    def room(self, xp: Namespace, state: State) -> Array:
+    def room(self, xp: Namespace, state: State) -> Numeric | Action:
         room = self.base.room(xp, self._own(state))
         return (
             tuple(as_index(xp, x) for x in room) if isinstance(room, tuple) else as_index(xp, room)
@@ -187,8 +187,8 @@ class Varying(Model):
         )
 
     def step(
-        self, xp: Namespace, state: State, action: Array, draw: Draw
-    ) -> tuple[State, Array, Info]:
+        self, xp: Namespace, state: State, action: Numeric, draw: Draw
+    ) -> tuple[State, Numeric, Info]:
         model, settings = copy.copy(self.base), state[-len(self.ranges) :]
         for (name, low, high), value in zip(self.ranges, settings, strict=True):
             if name != MEAN:

@@ -9,6 +9,7 @@ import json
 import shutil
 import time
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ import orbax.checkpoint as ocp
 from jax.experimental import multihost_utils
 
 from perishgym.errors import InputError
+from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.identity import is_unedited
 from perishgym.models.registry import in_effect
@@ -30,7 +32,7 @@ from perishgym.system.storage import FORMAT_VERSION, PathLike, check_version, wr
 _WORK_PER_SAVE = 10  # so that saving takes about a tenth of the time at most
 
 
-def _checksum(tree: dict[str, Any]) -> int:
+def _checksum(tree: Mapping[str, Array]) -> int:
     total = 0
     for name in sorted(tree):
         total = zlib.crc32(np.ascontiguousarray(tree[name]).data, total)

@@ -3,16 +3,19 @@
 import os
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import ArrayLike
 
 from perishgym.models.arrays import Array
 
 _SMALL = 1024  # a table with fewer elements is copied to every device
+
+A = TypeVar("A", jax.Array, Array)
 
 
 def cores() -> int:
@@ -28,7 +31,7 @@ def sharding(axis: int | None, local: bool = False) -> NamedSharding:
     return NamedSharding(mesh, spec)
 
 
-def divide(array: Array, axis: int = -1) -> Array:
+def divide(array: A, axis: int = -1) -> A:
     """Inside a compiled function: keep `array`, and the work on it, divided along `axis`."""
     if jax.device_count() == 1:
         return array
@@ -39,7 +42,7 @@ def padding(length: int) -> int:
     return -length % jax.device_count()
 
 
-def place(array: Array, axis: int | None = -1) -> Array:
+def place(array: ArrayLike, axis: int | None = -1) -> jax.Array:
     """Put a host array on the devices, with `axis` padded until they divide it."""
     array = np.asarray(array)
     if axis is not None:
@@ -50,7 +53,7 @@ def place(array: Array, axis: int | None = -1) -> Array:
     return jax.make_array_from_callback(array.shape, sharding(axis), array.__getitem__)
 
 
-def fetch(array: Array) -> Array:
+def fetch(array: Array) -> np.ndarray:
     """The whole of a divided array, on this host."""
     if isinstance(array, np.ndarray) or array.is_fully_addressable or array.is_fully_replicated:
         return np.asarray(array)
@@ -74,7 +77,7 @@ class Padded:
 
 
 def place_tables(tables: Any) -> Any:
-    def place_one(table: Array) -> Any:
+    def place_one(table: Array) -> Array | Padded:
         if np.size(table) < _SMALL:
             return place(table, None)
         return Padded(place(table), table.shape[-1])

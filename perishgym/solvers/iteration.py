@@ -7,10 +7,10 @@ The bounds hold for any V, so V may come from damped or cheaper sweeps, or from 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ import numpy as np
 
 from perishgym.envs.dispatch import UNSPLIT
 from perishgym.errors import ConvergenceError
-from perishgym.models.arrays import Array, State
+from perishgym.models.arrays import Array, Columns, Index
 from perishgym.models.base import Model
 from perishgym.models.contract import check_starts
 from perishgym.models.decisions import has_limit
@@ -38,8 +38,8 @@ _PERIODS_A_CALL = 6  # of a finite horizon
 
 def _back_up(
     tables: Any,
-    values: Array,
-    policies: Array,
+    values: jax.Array,
+    policies: jax.Array,
     schedule: Array,
     *,
     size: int,
@@ -49,7 +49,9 @@ def _back_up(
     (first, end, mode), discount = schedule[:3].astype(int), schedule[3]
     backup = devices.unpad_tables(tables)
 
-    def step(done: Array, carry: Any) -> Any:
+    def step(
+        done: Index, carry: tuple[jax.Array, jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         (values, policies, firsts), row = carry, end - 1 - done - first
         policy = policies[row, :size].astype("int32")
         results = backup(discount * values[:size], first + row, policy, mode)
@@ -62,9 +64,7 @@ def _back_up(
         return values, policies, firsts.at[row].set(own)
 
     carry = values, policies, jnp.zeros((len(policies), len(starts)))
-    done: Any = (
-        step(0, carry) if len(policies) == 1 else jax.lax.fori_loop(0, end - first, step, carry)
-    )
+    done = step(0, carry) if len(policies) == 1 else jax.lax.fori_loop(0, end - first, step, carry)
     return done[0], done[1], done[2]
 
 
@@ -77,7 +77,7 @@ def _compare(old: Array, new: Array, weight: Array, offset: Array) -> tuple[Arra
 def _compiled(small: bool, unsplit: bool) -> tuple[Any, Any]:
     """`_back_up` and `_compare`. A small solve is mostly compilation, so it gets XLA's older CPU
     code generator and fewer optimisations. Work on a block is too short for two cores."""
-    options: dict[str, Any] = {}
+    options: dict[str, object] = {}
     if unsplit and jax.default_backend() == "cpu" and devices.cores() == 2:
         options |= UNSPLIT | {"xla_cpu_multi_thread_eigen": False}
     if small and jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11):
@@ -111,20 +111,20 @@ class Bellman:
     def zeros(self) -> Array:
         return devices.place(np.zeros(self.size))
 
-    def place_policies(self, actions: Array) -> Array:
+    def place_policies(self, actions: Array | Sequence[Array] | Sequence[list[int]]) -> Array:
         """From `[period, rank]` actions, or anything that broadcasts over the ranks."""
         shape = len(actions), self.size
         return devices.place(np.broadcast_to(actions, shape).astype(self.action_type))
 
-    def fetch_policies(self, policies: Array) -> Array:
+    def fetch_policies(self, policies: Array) -> np.ndarray:
         return devices.fetch(policies)[:, : self.size]
 
     @cached_property
     def no_policies(self) -> Array:
         return self.place_policies(np.zeros((self.rows, 1)))
 
-    def start(self, values: Array = None) -> "Iterate":
-        policies = [] if self.model.terminates else self.no_policies
+    def start(self, values: Array | None = None) -> "Iterate":
+        policies = list[Array]() if self.model.terminates else self.no_policies
         return Iterate(self.zeros() if values is None else devices.place(values), policies)
 
     def back_up(self, values: Array, periods: range, policies: Array, mode: Mode = Mode.ALL) -> Any:
@@ -140,21 +140,21 @@ class Bellman:
         values, policies, _ = self.back_up(values, range(period, period + 1), self.no_policies)
         return values, self.fetch_policies(policies)[0]
 
-    def with_fixed(self, values: Array, period: int, actions: Array) -> tuple[Array, Array]:
+    def with_fixed(self, values: Array, period: int, actions: Index) -> tuple[Array, Array]:
         """One period's values, and those of the starts, under an action for each or all states."""
         policies = self.place_policies(np.reshape(actions, (1, -1)))
         values, _, firsts = self.back_up(values, range(period, period + 1), policies, Mode.FIXED)
         return values, firsts
 
-    def uncut(self, period: int) -> Array:
+    def uncut(self, period: int) -> Index:
         """`[rank]`: the largest action that a family's own backup may be held to."""
         model = self.model
         if isinstance(self.tables, BruteForceBackup) or not has_limit(model):
             return model.num_actions - 1
-        return model.room(np, (period,) * model.has_clock + self._stocks)
+        return cast(Index, model.room(np, (period,) * model.has_clock + self._stocks))
 
     @cached_property
-    def _stocks(self) -> State:
+    def _stocks(self) -> Columns:
         return self.model.listing().vectors()
 
     def compile(self) -> Any:

@@ -1,7 +1,6 @@
 """A model as explicit matrices, for other people's solvers."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +9,7 @@ from scipy import sparse
 from perishgym.envs.unwrapping import model_of
 from perishgym.errors import NotSolvableError
 from perishgym.models import fields
-from perishgym.models.arrays import State, stack
+from perishgym.models.arrays import Columns, State, stack
 from perishgym.models.base import Model
 from perishgym.models.branching import branches
 from perishgym.models.contract import check_starts
@@ -57,7 +56,9 @@ class _Enumeration:
         clock = np.asarray(state[0], "int64") if self.model.has_clock else 0
         return np.asarray(clock * self.listing.size + rank)
 
-    def rows(self, state: State, actions: NDArray[np.int64]) -> tuple[NDArray[np.float64], Any]:
+    def rows(
+        self, state: Columns, actions: NDArray[np.int64]
+    ) -> tuple[NDArray[np.float64], sparse.csr_array]:
         """The rewards and the transitions of these pairs."""
         count, model = len(actions), self.model
         rewards, parts = np.zeros(count), []
@@ -71,7 +72,7 @@ class _Enumeration:
         chances, *places = map(np.concatenate, zip(*parts, strict=True))
         return rewards, sparse.csr_array((chances, tuple(places)), (count, self.states))
 
-    def _sampled_pairs(self) -> tuple[State, NDArray[np.int64]]:
+    def _sampled_pairs(self) -> tuple[Columns, NDArray[np.int64]]:
         model, listing, generator = self.model, self.listing, np.random.default_rng(0)
         shape = _SAMPLED_PAIRS, len(listing.caps)
         stocks = generator.integers(np.add(listing.caps, 1).astype(int), size=shape)
@@ -113,7 +114,7 @@ def enumerate_mdp(model: Model, limit: float, advance: Advance) -> Mdp:
     listed.check_fits(limit)
     size, count, stocks = listed.listing.size, model.num_actions, listed.listing.vectors()
 
-    def states_at(indices: NDArray[np.int64]) -> State:
+    def states_at(indices: NDArray[np.int64]) -> Columns:
         periods, ranks = np.divmod(indices, size)
         return (periods,) * model.has_clock + tuple(x[ranks].astype("int64") for x in stocks)
 
@@ -128,7 +129,7 @@ def enumerate_mdp(model: Model, limit: float, advance: Advance) -> Mdp:
     rewards, transitions = zip(*parts, strict=True)
     starts = [listed.index(start) for start in model.starts()]
     return Mdp(
-        stack(np, states_at(np.arange(listed.states)), (listed.states,)),
+        np.asarray(stack(np, states_at(np.arange(listed.states)), (listed.states,))),
         np.concatenate(rewards).reshape(listed.states, count),
         sparse.vstack(transitions, "csr"),
         float(model.discount),
@@ -136,7 +137,7 @@ def enumerate_mdp(model: Model, limit: float, advance: Advance) -> Mdp:
     )
 
 
-def to_mdp(env: Any, *, memory_limit_gb: float | None = None, progress: bool = True) -> Mdp:
+def to_mdp(env: object, *, memory_limit_gb: float | None = None, progress: bool = True) -> Mdp:
     """List every state of an environment, with its rewards and transition probabilities.
 
     Args:

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from perishgym.errors import ConvergenceError
-from perishgym.models.arrays import Array
 from perishgym.models.base import Model
 from perishgym.models.model_file import rebuild
 from perishgym.solvers import devices
@@ -67,8 +66,8 @@ def _with_limit(model: Model, limit: int) -> Model:
 
 
 def within_position(
-    model: Model, tabulate: Callable[[Model], Array], most: int
-) -> tuple[Model, Array] | None:
+    model: Model, tabulate: Callable[[Model], np.ndarray], most: int
+) -> tuple[Model, np.ndarray] | None:
     """The model under the least `max_position` that never cuts a policy from an empty start, and
     the policy's `[period, rank]` actions there. Its value is the same in both.
 

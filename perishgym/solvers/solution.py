@@ -90,13 +90,13 @@ class Solution:
         notes = self.policy.notes | {"solution": self.summary()}
         replace(self.policy, weights=weights, notes=notes).save(path)
 
-    def __call__(self, observation: Any) -> Any:
+    def __call__(self, observation: ArrayLike) -> Any:
         return self.policy(observation)
 
 
 def saved_solution(policy: Policy) -> Solution:
     """The solution that a file held, from the policy that was read from it."""
     names = [name for name in policy.weights if name.startswith(_VALUES)]
-    arrays = {name.removeprefix(_VALUES): policy.weights.pop(name) for name in names}
+    arrays = {name.removeprefix(_VALUES): np.asarray(policy.weights.pop(name)) for name in names}
     values = OptimalValues.from_arrays(policy.model, **arrays) if arrays else None
     return Solution(**policy.notes["solution"], policy=policy, _values=values)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -27,10 +27,12 @@ MAX_SWEEPS = 20_000
 _LARGE = 5_000_000  # states a period
 _MOST_WIDENINGS = 4
 
+T = TypeVar("T")
+
 
 def until_range_suffices(
-    model: Model, compute: Callable[[Model], tuple[float, Any]], tolerance: float
-) -> tuple[float, Any]:
+    model: Model, compute: Callable[[Model], tuple[float, T]], tolerance: float
+) -> tuple[float, T]:
     """Compute a value and a result on ever wider state ranges, until the value stays put."""
     value, result = compute(model)
     for _ in range(_MOST_WIDENINGS):
@@ -80,7 +82,7 @@ def _sweep(
 
 
 def solve(
-    env: Any,
+    env: object,
     *,
     tolerance: float | None = None,
     max_iterations: int = MAX_SWEEPS,
@@ -134,5 +136,4 @@ def solve(
         seconds = time.perf_counter() - began
         return value, Solution(value, lower, upper, states, state.sweeps, seconds, policy, values)
 
-    solution: Solution = until_range_suffices(asked, solve_range, width)[1]
-    return solution
+    return until_range_suffices(asked, solve_range, width)[1]

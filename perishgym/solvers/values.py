@@ -70,7 +70,7 @@ class OptimalValues:
             table += gain * model.discount**to_go / (1 - model.discount**model.periods)
             return table
         table -= gain * to_go / model.periods
-        table -= table[self.places(model.starts())].mean()
+        table -= table[self.places(np.array(model.starts()))].mean()
         return table
 
     def places(self, observations: ArrayLike) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -83,7 +83,7 @@ class OptimalValues:
                 f"this array has the shape {rows.shape}."
             )
         state = columns(rows)
-        period = state[0] if model.has_clock else np.zeros(rows.shape[:-1])
+        period = rows[..., 0] if model.has_clock else np.zeros(rows.shape[:-1])
         known = listing.contains(model.inventory(state)) & (rows == rows.round()).all(-1)
         known = known & (period >= 0) & (period < model.periods + model.terminates)
         if not known.all():

@@ -1,7 +1,7 @@
 """Algorithm 4: cross-entropy on 95% of the labels, stopped early on the rest."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from perishgym.agents.model_based.dcl.settings import Settings, blocks, candidat
 from perishgym.agents.rl import networks
 from perishgym.agents.rl.features import standardising
 from perishgym.agents.rl.networks import Params
-from perishgym.models.arrays import Action, Array, State
+from perishgym.models.arrays import Array, Columns, Numeric, State
 from perishgym.models.base import Model
 from perishgym.models.tracing import traceable
 from perishgym.policy import Weights
@@ -20,10 +20,13 @@ from perishgym.policy import Weights
 _PATIENCE = 20  # epochs without a gain on the held-out labels
 _MOST_EPOCHS = 1000
 
+Fitting = tuple[Params, optax.OptState, Params]
+"""The parameters, the optimiser's state, and the running average of the parameters."""
+
 
 class Examples(NamedTuple):
     features: Array
-    limits: Action
+    limits: Columns
     regrets: list[Array]  # `[state, candidate]` for each block
 
 
@@ -42,7 +45,7 @@ class Classifier:
         self.optimiser = optax.flatten(optax.adam(1e-3 * settings.batch_size / 64))
         self.epoch = jax.jit(self._epoch)
 
-    def loss(self, params: Params, examples: Examples, rows: Array) -> Array:
+    def loss(self, params: Params, examples: Examples, rows: Array) -> Numeric:
         features, limits, regrets = jax.tree.map(lambda x: x[rows], examples)
         every_head, losses = networks.heads(self.model, self.mlp.run(params, features), limits), []
         for block, regret in zip(blocks(self.model), regrets, strict=True):
@@ -56,8 +59,10 @@ class Classifier:
             losses.append(loss)
         return sum(losses)
 
-    def _epoch(self, carry: Any, examples: Examples, batches: Array, held_out: Array) -> Any:
-        def gradient_step(now: tuple[Params, optax.OptState, Params], rows: Array) -> Any:
+    def _epoch(
+        self, carry: Fitting, examples: Examples, batches: Array, held_out: Array
+    ) -> tuple[Fitting, Numeric]:
+        def gradient_step(now: Fitting, rows: Array) -> tuple[Fitting, None]:
             gradients = jax.grad(self.loss)(now[0], examples, rows)
             params, state = networks.apply_gradients(self.optimiser, gradients, *now[:2])
             # The average of recent weights is free of the minibatches' jitter.

@@ -14,7 +14,7 @@ from perishgym.agents.registry import AGENTS
 from perishgym.agents.task import Task
 from perishgym.evaluation.adapters.protocol import CompiledRule
 from perishgym.evaluation.exact.value import exact
-from perishgym.models.arrays import Array, State
+from perishgym.models.arrays import Array, Columns
 from perishgym.policy import Policy, tabulated
 from perishgym.solvers.memory import listable
 from perishgym.system.progress import show_progress
@@ -38,7 +38,7 @@ def fit(task: Task, settings: Settings) -> Policy:
     small = listable(model, _TABULATED_STATES // model.periods)
     settings.scale_to(model, small)
     log, classifier = TrainingLog(task, settings), Classifier(model, settings)
-    kept = deque[tuple[State, list[Array]]](maxlen=settings.remembered)
+    kept = deque[tuple[Columns, list[Array]]](maxlen=settings.remembered)
     current, steps, scores = _first_policy(task, settings), 0, list[float]()
     # While a generation still gains much, rough labels show the way as well as careful ones.
     rough = replace(settings, scenarios=max(settings.scenarios // 8, min(settings.scenarios, 8)))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 from perishgym.agents.model_based.dcl.settings import Block, Settings, blocks, candidates
 from perishgym.evaluation.adapters.protocol import CompiledRule
 from perishgym.evaluation.simulation import in_batches, spread
-from perishgym.models.arrays import Action, Array, Namespace, State, columns
+from perishgym.models.arrays import Action, Array, Columns, Index, Namespace, State, columns
 from perishgym.models.base import Model
 from perishgym.models.chance import Draw
 from perishgym.models.compiled import Stepper, run_keys, select
@@ -21,7 +20,7 @@ from perishgym.policy import Policy, Rule, Weights, whole_batch
 from perishgym.system.progress import Advance
 
 
-def _lengths(xp: Namespace, model: Model, state: State, horizon: int) -> Array:
+def _lengths(xp: Namespace, model: Model, state: Columns, horizon: Index) -> Array:
     """The periods of a rollout from each state."""
     left = model.periods - model.period(xp, state) if model.terminates else horizon
     return xp.minimum(left, horizon).astype("int32")
@@ -30,11 +29,11 @@ def _lengths(xp: Namespace, model: Model, state: State, horizon: int) -> Array:
 def trajectory_return(
     stepper: Stepper,
     policy: Callable[[State], Action],
-    state: State,
-    action: Action,
+    state: Columns,
+    action: Columns,
     draw_at: Callable[[Array], Draw],
-    horizon: int,
-    fading: int = 0,
+    horizon: Index,
+    fading: Index = 0,
 ) -> Array:
     """The return of `action`, followed by `policy`, in one scenario (the paper's equation 9).
 
@@ -43,7 +42,7 @@ def trajectory_return(
     """
     model, batch = stepper.model, action[0].shape
 
-    def period(time: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+    def period(time: Array, carry: tuple[Columns, Array]) -> tuple[Columns, Array]:
         state, total = carry
         chosen = select(time == 0, action, whole_batch(policy(state), batch))
         after, reward, _ = stepper.step(state, chosen, draw_at(time))
@@ -61,8 +60,8 @@ def trajectory_return(
 def _summed_returns(
     rule: Rule,
     operands: tuple[Model, Weights],
-    state: State,
-    action: Action,
+    state: Columns,
+    action: Columns,
     keys: Array,
     counts: Array,
     expected: bool,
@@ -80,15 +79,15 @@ def _summed_returns(
     return jax.lax.fori_loop(0, scenarios, scenario, jnp.zeros(keys.shape[1], "float32"))
 
 
-def _with_choices(action: Action, block: Block, choices: Array) -> Action:
+def _with_choices(action: Columns, block: Block, choices: Array) -> Columns:
     chosen = dict(zip(block, choices, strict=True))
     return tuple(chosen.get(i, own) for i, own in enumerate(action))
 
 
 def regrets(
     policy: Policy,
-    state: State,
-    usual: Action,
+    state: Columns,
+    usual: Columns,
     block: Block,
     settings: Settings,
     generator: np.random.Generator,
@@ -124,7 +123,7 @@ def regrets(
         first = _with_choices(tuple(own[where] for own in usual), block, listed[:, action])
         runs = tuple(entry[where] for entry in state), first, keys
 
-        def work(batch: Array, runs: Any = runs, length: int = length) -> Array:
+        def work(batch: Array, runs: object = runs, length: int = length) -> Array:
             arguments = jax.tree.map(lambda array: spread(array[..., batch]), runs)
             counts = np.array(
                 [length, settings.horizon, settings.fade * settings.horizon * 0.6], "int32"
@@ -145,11 +144,10 @@ def regrets(
 
 
 @jax.jit
-def _move(model: Model, state: State, action: Action, keys: Array, time: int) -> State:
+def _move(model: Model, state: Columns, action: Columns, keys: Array, time: int) -> Columns:
     stepper = Stepper(model)
     after = stepper.step(state, action, stepper.draw(keys, time))[0]
-    restarted: State = select(model.ended(after), stepper.start(keys, time), after)
-    return restarted
+    return select(model.ended(after), stepper.start(keys, time), after)
 
 
 def _explored(found: Array, share: float, generator: np.random.Generator) -> Array:
@@ -162,7 +160,7 @@ def _explored(found: Array, share: float, generator: np.random.Generator) -> Arr
 
 def sample(
     policy: Policy, settings: Settings, generator: np.random.Generator, advance: Advance
-) -> tuple[State, list[Array], int]:
+) -> tuple[Columns, list[Array], int]:
     """Algorithms 1 and 2: each worker warms up under the policy, then follows its labels. Returns
     the states, their regrets for each block, and the steps simulated."""
     model, workers = policy.operands[0], min(settings.workers, settings.samples)

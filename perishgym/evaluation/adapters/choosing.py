@@ -39,7 +39,7 @@ def _is_at_home(policy: Policy, model: Model) -> bool:
     return same and not (isinstance(model, Varying) and model.settings)
 
 
-def adapt(env: Any, policy: Any, setting: Model | None = None) -> PolicyAdapter:
+def adapt(env: object, policy: Any, setting: Model | None = None) -> PolicyAdapter:
     """`env` and `policy` are as `evaluate` takes them. With a `setting`, an environment that
     varies is held to that one."""
     unwrapped = unwrap(env)

@@ -1,12 +1,13 @@
 """A policy behind other people's wrappers. These are stepped, to simulate it and to learn whether
 they keep a state. If they keep none, the policy still has an exact value."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from perishgym.envs.unwrapping import Unwrapped
 from perishgym.errors import InputError, NotSolvableError
@@ -16,13 +17,15 @@ from perishgym.evaluation.adapters.policies import Observed
 from perishgym.evaluation.adapters.protocol import INVALID, refuse_action
 from perishgym.evaluation.adapters.stacks import Period, WrapperStack, gymnasium_stacks, names
 from perishgym.models import kpis
-from perishgym.models.arrays import Array, Info, State, stack
+from perishgym.models.arrays import Array, Arrays, Columns, Numeric, State, stack
 from perishgym.models.base import Model
 from perishgym.models.identity import contents
 from perishgym.system.progress import show_progress
 
 _WATCHED_STEPS, _WATCHED_PERIODS = 50_000, 1400  # longer than the usual time limit of 1,000
 _GYMNAX_WIDTH = 256
+
+T = TypeVar("T")
 
 
 def _stacks(env: Unwrapped, runs: int) -> list[WrapperStack]:
@@ -33,14 +36,15 @@ def _stacks(env: Unwrapped, runs: int) -> list[WrapperStack]:
     return [GymnaxStack(env, runs)]
 
 
-def _joined(parts: list[Any], count: int | None = None) -> Any:
+def _joined(parts: list[T], count: int | None = None) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def _first_states(model: Model, count: int, generator: np.random.Generator) -> State:
+def _first_states(model: Model, count: int, generator: np.random.Generator) -> Columns:
     starts = np.array(model.starts(), model.state_dtype)
     chosen = tuple(starts[generator.integers(len(starts), size=count)].T)
-    return model.drawn_start(np, chosen, lambda _: generator.random(count, "float32"))
+    drawn = model.drawn_start(np, chosen, lambda _: generator.random(count, "float32"))
+    return tuple(map(np.asarray, drawn))
 
 
 def _taken(period: Period, width: int) -> Array:
@@ -48,7 +52,7 @@ def _taken(period: Period, width: int) -> Array:
 
 
 class _Decision(NamedTuple):
-    state: State
+    state: Columns
     observations: Any
     actions: Array
 
@@ -61,10 +65,10 @@ class ForeignWrappedPolicy(WrappedPolicy):
 
     steps_wrappers, usual_runs, most_states = True, 200, 1_000_000
 
-    def __init__(self, env: Unwrapped, policy: Any):
+    def __init__(self, env: Unwrapped, policy: object):
         self._stack = _stacks(env, _GYMNAX_WIDTH if hasattr(env.core, "step_env") else 1)[0]
         self._stack.reset(_first_states(env.model, self._stack.width, np.random.default_rng(0)), 0)
-        self._known: dict[tuple[Any, ...], Any] = {}
+        self._known: dict[tuple[object, ...], Any] = {}
         super().__init__(env, policy, self._stack.action_space)
 
     def _recalled(
@@ -90,8 +94,8 @@ class ForeignWrappedPolicy(WrappedPolicy):
         seen = self._recalled("observation", state, np.zeros(count), lambda seen, _: seen)
         return Observed(seen, count, masks)
 
-    def carry_out(self, state: State, count: int, actions: Any) -> Array:
-        def ask(_: Any, actions: Array) -> Array:
+    def carry_out(self, state: State, count: int, actions: ArrayLike) -> Array:
+        def ask(_: object, actions: Array) -> Array:
             try:
                 self._stack.step(actions)
             except InputError:  # which counts only if the policy reaches this state
@@ -133,9 +137,13 @@ class ForeignWrappedPolicy(WrappedPolicy):
 
     def stepped_totals(
         self, runs: int, warmup: int, periods: int, seed: int, progress: bool
-    ) -> Info:
+    ) -> Arrays:
         stacks, model, end = _stacks(self.env, runs), self.model, warmup + periods
-        times, kept, first = [0] * len(stacks), [list[Info]() for _ in stacks], None
+        times, kept, first = (
+            [0] * len(stacks),
+            [list[Mapping[str, Numeric]]() for _ in stacks],
+            None,
+        )
         with (
             show_progress("Stepping", progress) as advance,
             closing(self._play(stacks, seed)) as play,
@@ -157,7 +165,9 @@ class ForeignWrappedPolicy(WrappedPolicy):
             """`[run, period, product]`."""
             tables = ([row[name] for row in rows] for rows in kept)
             shape = periods, stacks[0].width, -1
-            return np.hstack([np.reshape(table, shape) for table in tables]).swapaxes(0, 1)[:runs]
+            return np.hstack([np.array(table).reshape(shape) for table in tables]).swapaxes(0, 1)[
+                :runs
+            ]
 
         assert first is not None
         lengths = model.periods - first.state[0][:runs] if model.terminates else np.full(runs, end)

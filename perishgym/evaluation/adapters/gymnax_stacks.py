@@ -11,13 +11,13 @@ from perishgym.envs.interface import discrete
 from perishgym.envs.unwrapping import Unwrapped
 from perishgym.errors import InputError
 from perishgym.evaluation.adapters.stacks import Period
-from perishgym.models.arrays import Array, State
+from perishgym.models.arrays import Array, Columns
 
 
 class _Core(GymnaxEnv):
     """While a function is traced, `first` is set from outside and `log` is read."""
 
-    first: State
+    first: Columns
     log: list[Any]
 
     def reset_env(self, key: Array, params: Any) -> tuple[Array, EnvState]:
@@ -51,12 +51,12 @@ class GymnaxStack:
         )
 
         # A wrapper's own `jit` would keep the core's values to itself.
-        def reset(key: Array, first: State) -> Any:
+        def reset(key: Array, first: Columns) -> Any:
             core.first = first
             with jax.disable_jit():
                 return top.reset(key, params)
 
-        def step(key: Array, state: Any, action: Array, entries: State) -> Any:
+        def step(key: Array, state: Any, action: Array, entries: Columns) -> Any:
             core.first, core.log = entries, []
             key, own = jax.random.split(key)
             with jax.disable_jit():
@@ -65,7 +65,7 @@ class GymnaxStack:
 
         self._reset, self._step = jax.jit(jax.vmap(reset)), jax.jit(jax.vmap(step))
 
-    def reset(self, state: State, seed: int | None = None) -> Any:
+    def reset(self, state: Columns, seed: int | None = None) -> Any:
         if seed is not None:
             self._keys = jax.random.split(jax.random.key(seed), self.width)
         self.state = state

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from perishgym.envs import interface
 from perishgym.envs.unwrapping import Unwrapped
@@ -12,11 +13,11 @@ from perishgym.errors import InputError, NotSolvableError
 from perishgym.evaluation.adapters import policies, stable_baselines
 from perishgym.evaluation.adapters.policies import Observed, ObservingPolicy, Stateful, Stochastic
 from perishgym.evaluation.adapters.protocol import INVALID, PolicyAdapter
-from perishgym.models.arrays import Array, State, columns, stack
+from perishgym.models.arrays import Array, Columns, State, columns, stack
 from perishgym.models.varying import Varying
 
 
-def in_space(space: spaces.Space[Any], actions: Any, count: int) -> tuple[Array, Array]:
+def in_space(space: spaces.Space[Any], actions: ArrayLike, count: int) -> tuple[Array, Array]:
     """The actions in the space's shape and type, with valid ones in place of any outside it; and
     which runs had none outside."""
     if not isinstance(
@@ -32,6 +33,7 @@ def in_space(space: spaces.Space[Any], actions: Any, count: int) -> tuple[Array,
     if actions.dtype.kind not in "biuf":
         raise InputError(f"A policy must return numbers, not {actions.dtype}.")
     actions = actions.reshape(shape)
+    valid: Array
     if isinstance(space, spaces.Box):
         valid, least = (
             (actions >= space.low) & (actions <= space.high),
@@ -46,7 +48,7 @@ def in_space(space: spaces.Space[Any], actions: Any, count: int) -> tuple[Array,
         if isinstance(space, spaces.Box) and actions.dtype.kind == "f"
         else space.dtype
     )
-    return np.where(valid, actions, least).astype(dtype), valid.reshape(count, -1).all(1)
+    return np.where(valid, actions, least).astype(dtype), np.all(valid.reshape(count, -1), axis=1)
 
 
 class WrappedPolicy(PolicyAdapter):
@@ -58,7 +60,9 @@ class WrappedPolicy(PolicyAdapter):
 
     trusted = False
 
-    def __init__(self, env: Unwrapped, policy: Any, action_space: spaces.Space[Any] | None = None):
+    def __init__(
+        self, env: Unwrapped, policy: object, action_space: spaces.Space[Any] | None = None
+    ):
         self.env, self.model, self._settings = env, env.model, tuple[float, ...]()
         if isinstance(env.model, Varying) and env.model.settings:
             self.model, self._settings = env.model.base, env.model.settings
@@ -73,7 +77,7 @@ class WrappedPolicy(PolicyAdapter):
         self.slow = self._predicts and isinstance(self.policy, Stateful)
 
     def _observing(
-        self, policy: Any, space: spaces.Space[Any], example: Observed
+        self, policy: object, space: spaces.Space[Any], example: Observed
     ) -> ObservingPolicy:
         if hasattr(policy, "predict"):
             self._predicts = True
@@ -81,10 +85,12 @@ class WrappedPolicy(PolicyAdapter):
         observing = policies.observing(policy, space, example)
         return stable_baselines.through(self.env.sb3_wrappers, observing, space)
 
-    def _team(self, policy: Any, example: Observed) -> ObservingPolicy:
+    def _team(self, policy: object, example: Observed) -> ObservingPolicy:
         """One object with `predict` serves all agents, as it does behind SuperSuit's adapter."""
         agents = self.env.agents
-        sizes = dict(zip(agents, interface.sizes_of(self.action_space).tolist(), strict=True))
+        sizes = dict(
+            zip(agents, np.ravel(interface.sizes_of(self.action_space)).tolist(), strict=True)
+        )
         if not isinstance(policy, Mapping) and hasattr(policy, "predict"):
             policy = dict.fromkeys(agents, policy)
         members = {
@@ -111,14 +117,14 @@ class WrappedPolicy(PolicyAdapter):
         by_agent = self.env.agents and self.env.core.split(observations)
         return Observed(by_agent or observations, count, masks)
 
-    def carry_out(self, state: State, count: int, actions: Any) -> Array:
+    def carry_out(self, state: State, count: int, actions: ArrayLike) -> Array:
         """The model's `[run, decision]` actions, from those in the outer space."""
         actions, valid = in_space(self.action_space, actions, count)
         for transform in reversed(self.env.transforms):
             actions = transform.action(np, self.env.model, state, actions)
         return np.where(valid[:, None], actions.reshape(count, -1).astype("int32"), INVALID)
 
-    def _with_settings(self, state: State, count: int) -> State:
+    def _with_settings(self, state: State, count: int) -> Columns:
         settings = (np.full(count, value, "float32") for value in self._settings)
         return (*map(np.asarray, state), *settings)
 

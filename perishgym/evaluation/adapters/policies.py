@@ -102,7 +102,7 @@ def _batched(fn: Callable[[Any], Any]) -> Act:
     """`fn`, with advice if it turns out to take only one observation."""
     call = on_arrays(fn) if is_module(fn) else fn
 
-    def takes_one(observations: Any) -> bool:
+    def takes_one(observations: object) -> bool:
         try:
             call(jax.tree.map(lambda rows: rows[0], observations))
         except Exception:
@@ -187,7 +187,7 @@ def _stochastic(fn: Act, space: spaces.Space[Any], example: Observed) -> Observi
     return Stochastic(lambda observed: _probabilities(fn(observed), observed.runs, choices))
 
 
-def observing(policy: Any, space: spaces.Space[Any], example: Observed) -> ObservingPolicy:
+def observing(policy: object, space: spaces.Space[Any], example: Observed) -> ObservingPolicy:
     """From a user's policy, which takes plain observations and acts in `space`."""
     if isinstance(policy, Stochastic):
         return _stochastic(_batched(policy.fn), space, example)

@@ -10,7 +10,7 @@ import numpy as np
 
 from perishgym.envs.interface import discrete
 from perishgym.errors import InputError
-from perishgym.models.arrays import Array, Info, State, columns
+from perishgym.models.arrays import Array, Arrays, Columns, State, columns
 from perishgym.models.base import Model
 from perishgym.policy import Policy, Rule, Weights, table, whole_batch
 
@@ -31,7 +31,7 @@ def refuse_action(model: Model, state: State | None = None) -> InputError:
     )
 
 
-def check_valid(model: Model, state: State, actions: Array) -> None:
+def check_valid(model: Model, state: Columns, actions: Array) -> None:
     """Refuse `[run, decision]` actions if one of them is `INVALID`."""
     if (wrong := (actions == INVALID).any(1)).any():
         raise refuse_action(model, tuple(entry[wrong.argmax()] for entry in state))
@@ -81,7 +81,7 @@ class PolicyAdapter:
 
     def stepped_totals(
         self, runs: int, warmup: int, periods: int, seed: int, progress: bool
-    ) -> Info:
+    ) -> Arrays:
         """If it `steps_wrappers`: each run's return and flows."""
         raise NotImplementedError
 
@@ -90,7 +90,7 @@ class PolicyAdapter:
             return answers
         return numbered_actions(self.model, draw_from(answers, generator))
 
-    def answer_many(self, state: State, count: int) -> Array:
+    def answer_many(self, state: State, count: int) -> np.ndarray:
         """Like `answer`, in parts of one of the `batch_sizes`."""
         size = next((size for size in self.batch_sizes if 3 * size >= count), self.batch_sizes[-1])
         parts = []
@@ -100,7 +100,7 @@ class PolicyAdapter:
             parts.append(self.answer(part, size)[: count - first])
         return np.concatenate(parts)
 
-    def tabulate(self, model: Model) -> Array:
+    def tabulate(self, model: Model) -> np.ndarray:
         """`[period, rank]`: the row-major index of the action in every state of `model`, which
         may have another range than its own. Probabilities take one more axis."""
         listing, dtype = model.listing(), np.min_scalar_type(-model.num_actions)
@@ -132,7 +132,7 @@ class CompiledRule(PolicyAdapter):
     def answer(self, state: State, count: int) -> Array:
         return np.asarray(_apply(self.rule, *self.operands, state, count))
 
-    def tabulate(self, model: Model) -> Array:
+    def tabulate(self, model: Model) -> np.ndarray:
         if self.rule is table and self.model.listing() == model.listing():
             return np.asarray(self.operands[1]["actions"])
         return super().tabulate(model)

@@ -37,7 +37,7 @@ def _vec_wrappers(agent: Any) -> list[Any]:
     return found
 
 
-def _check_wrappers(agent: Any, env: Unwrapped) -> None:
+def _check_wrappers(agent: object, env: Unwrapped) -> None:
     try:
         trained = unwrap(_trained_in(agent))
     except InputError:  # a loaded agent, or one whose environments live in other processes
@@ -103,7 +103,9 @@ def predictor(
     accepted, recurrent = inspect.signature(agent.predict).parameters, False
     anything = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
 
-    def predict(memory: tuple[Any, bool], observed: Observed, key: Array = None) -> Any:
+    def predict(
+        memory: tuple[object, bool], observed: Observed, key: Array | None = None
+    ) -> tuple[tuple[object, bool], Array]:
         """The memory is the agent's state, and whether the runs have only just begun."""
         nonlocal recurrent
         starts = np.full(observed.runs, memory[1])

@@ -3,19 +3,21 @@ is told to and logs its steps. Only running a wrapper tells what it does, and th
 stay untouched."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import gymnasium
 import jax
 import numpy as np
 from gymnasium.vector import VectorEnv
+from numpy.typing import ArrayLike
 
-from perishgym.envs.interface import discrete, sizes_of
+from perishgym.envs.interface import EnvInfo, discrete, sizes_of
 from perishgym.envs.single import InventoryEnv
 from perishgym.envs.unwrapping import Unwrapped, beneath, find_attribute
 from perishgym.envs.vector import InventoryVectorEnv
 from perishgym.errors import InputError
-from perishgym.models.arrays import Array, Info, State
+from perishgym.models.arrays import Array, Columns, Numeric
 from perishgym.models.compiled import run_keys
 
 
@@ -23,8 +25,8 @@ class Period(NamedTuple):
     """One step of the unwrapped environment."""
 
     action: Array
-    reward: Array
-    info: Info
+    reward: Numeric
+    info: EnvInfo
 
 
 class WrapperStack(Protocol):
@@ -34,9 +36,9 @@ class WrapperStack(Protocol):
     action_space: gymnasium.Space[Any]
 
     @property
-    def state(self) -> State: ...
+    def state(self) -> Columns: ...
 
-    def reset(self, state: State, seed: int | None = None) -> Any: ...
+    def reset(self, state: Columns, seed: int | None = None) -> Any: ...
 
     def step(self, actions: Array) -> Any: ...
 
@@ -45,27 +47,29 @@ class WrapperStack(Protocol):
     def take_log(self) -> list[Period]: ...
 
 
-def names(wrappers: list[Any]) -> str:
+def names(wrappers: Sequence[object]) -> str:
     return " or ".join(dict.fromkeys(type(wrapper).__name__ for wrapper in wrappers))
 
 
-def _refuse_change(wrappers: list[Any], what: str) -> InputError:
+def _refuse_change(wrappers: Sequence[object], what: str) -> InputError:
     return InputError(
         f"The wrapper {names(wrappers)} {what}, so its problem is not the one that is scored."
     )
 
 
 class _SingleCore(InventoryEnv):
-    first: State
+    first: Columns
     log: list[Period]
     moved = False  # by a wrapper
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Array, Info]:
+    def reset(
+        self, *, seed: int | None = None, options: object = None
+    ) -> tuple[np.ndarray, EnvInfo]:
         gymnasium.Env.reset(self, seed=seed)
         self.state = self.left = tuple(entry.item() for entry in self.first)
         return self._observed({})
 
-    def step(self, action: Any) -> Any:
+    def step(self, action: ArrayLike) -> Any:
         self.moved |= self.state is not self.left
         result, self.left = super().step(action), self.state
         self.log.append(Period(np.array(action), result[1], dict(result[4])))
@@ -73,10 +77,10 @@ class _SingleCore(InventoryEnv):
 
 
 class _VectorCore(InventoryVectorEnv):
-    first: State
+    first: Columns
     log: list[Period]
 
-    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[Array, Info]:
+    def reset(self, *, seed: Any = None, options: object = None) -> tuple[Array, EnvInfo]:
         if seed is not None:
             self._keys = run_keys(seed, self.num_envs)
         self.place(self.first, self._keys, np.ones(self.num_envs, bool))
@@ -117,7 +121,7 @@ class GymnasiumStack:
             return np.array(value, ndmin=value.ndim + (not self._batched))
         return value if self._batched else jax.tree.map(lambda x: np.array(x)[None], value)
 
-    def reset(self, state: State, seed: int | None = None) -> Any:
+    def reset(self, state: Columns, seed: int | None = None) -> Any:
         self.core.first = state
         return self._rows(self.top.reset(seed=seed)[0])
 
@@ -144,7 +148,7 @@ class GymnasiumStack:
         return log
 
     @property
-    def state(self) -> State:
+    def state(self) -> Columns:
         return tuple(np.array(self.core.state).reshape(-1, self.width))
 
 
@@ -169,7 +173,7 @@ class PettingZooStack(GymnasiumStack):
         agents.central, agents.max_episode_steps = self.core, np.inf
         top = _copied(env.wrappers[-1], {id(env.core): agents, id(env.model): env.model})
         self.top = _OneDecisionMaker(top, self.core)
-        self.action_space = discrete(tuple(sizes_of(top.action_space(a)) for a in env.agents))
+        self.action_space = discrete(tuple(int(sizes_of(top.action_space(a))) for a in env.agents))
 
 
 def gymnasium_stacks(env: Unwrapped, runs: int) -> list[WrapperStack]:

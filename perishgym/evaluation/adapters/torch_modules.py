@@ -15,7 +15,7 @@ def is_module(policy: object) -> bool:
     return "torch" in sys.modules and isinstance(policy, sys.modules["torch"].nn.Module)
 
 
-def to_numpy(result: Any) -> Array:
+def to_numpy(result: Any) -> np.ndarray:
     """Also from a tensor that carries gradients, or lies on a GPU."""
     if "torch" in sys.modules and isinstance(result, sys.modules["torch"].Tensor):
         return (result.double() if result.is_floating_point() else result).numpy(force=True)
@@ -27,11 +27,11 @@ def on_arrays(module: Any) -> Callable[[Any], Array]:
     torch, takes_tensors = sys.modules["torch"], True
     first = next((p for p in module.parameters() if p.is_floating_point()), torch.zeros(()))
 
-    def tensor(array: Array) -> Any:
+    def tensor(array: Array) -> object:
         dtype = first.dtype if array.dtype.kind == "f" else None
         return torch.tensor(array, dtype=dtype, device=first.device)
 
-    def forward(observations: Any) -> Any:
+    def forward(observations: object) -> Any:
         nonlocal takes_tensors
         if not takes_tensors:
             return module(observations)
@@ -44,7 +44,7 @@ def on_arrays(module: Any) -> Callable[[Any], Array]:
                 raise error from None
             return result
 
-    def call(observations: Any) -> Array:
+    def call(observations: object) -> Array:
         modes = [(part, part.training) for part in module.modules()]
         try:
             module.eval()

@@ -13,14 +13,13 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from perishgym.errors import ConvergenceError
-from perishgym.models.arrays import Array
 
 _FACTORED = 20_000  # states
 _UNPLACED = 1e-10  # the share of probability that counted visits may leave unexplained
 _ROUNDING = 1e-11  # all that is left where the value is zero
 
 
-def _solutions(matrix: Array, right: Array) -> Iterator[Array]:
+def _solutions(matrix: sparse.csr_array, right: np.ndarray) -> Iterator[np.ndarray]:
     """Ever dearer attempts at the solution. Then the chain counts as too slow to settle."""
     guess = np.zeros(len(right))
     for _ in range(30):  # damped value iteration, which most inventory chains need little of
@@ -34,7 +33,7 @@ def _solutions(matrix: Array, right: Array) -> Iterator[Array]:
     raise ConvergenceError("The policy's chain settles too slowly for an exact value.")
 
 
-def _anchored(moves: Array, discount: float, anchors: Array) -> Array:
+def _anchored(moves: sparse.csr_array, discount: float, anchors: np.ndarray) -> sparse.csr_array:
     """I − γP, with 1 added in each state's anchor. That takes out the slowest mode of P."""
     count = len(anchors)
     anchored = sparse.csr_array((np.ones(count), (np.arange(count), anchors)), (count, count))
@@ -42,20 +41,20 @@ def _anchored(moves: Array, discount: float, anchors: Array) -> Array:
 
 
 def _levelled(
-    moves: Array, rewards: Array, discount: float, anchors: Array
-) -> Iterator[tuple[Array, Array]]:
+    moves: sparse.csr_array, rewards: np.ndarray, discount: float, anchors: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """x and Δ, where Δ in each state should equal x in its anchor."""
     for x in _solutions(_anchored(moves, discount, anchors), rewards):
         yield x, rewards + discount * (moves @ x) - x
 
 
-def _balanced(matrix: Array, inflow: Array, error: float) -> Array:
+def _balanced(matrix: sparse.csr_array, inflow: np.ndarray, error: float) -> np.ndarray:
     """The row vector with `x @ matrix = inflow`, but for a total of `error`."""
     balance = matrix.T.tocsr()
     return next(x for x in _solutions(balance, inflow) if abs(balance @ x - inflow).sum() <= error)
 
 
-def _closed_classes(moves: Array) -> tuple[Array, Array]:
+def _closed_classes(moves: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Which states recur; and for each of those, the first in its class, counted among them."""
     _, classes = csgraph.connected_components(moves, connection="strong")
     sources, targets = (classes[states] for states in moves.nonzero())
@@ -64,7 +63,9 @@ def _closed_classes(moves: Array) -> tuple[Array, Array]:
     return closed, anchors[member]
 
 
-def _passage(moves: Array, closed: Array, first: Array, error: float) -> tuple[Array, Array]:
+def _passage(
+    moves: sparse.csr_array, closed: np.ndarray, first: np.ndarray, error: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean visits to each transient state, and the chance of entering at each recurrent one."""
     if closed.all():
         return np.zeros(0), first
@@ -74,7 +75,11 @@ def _passage(moves: Array, closed: Array, first: Array, error: float) -> tuple[A
 
 
 def discounted(
-    moves: Array, rewards: Array, first: Array, discount: float, tolerance: float
+    moves: sparse.csr_array,
+    rewards: np.ndarray,
+    first: np.ndarray,
+    discount: float,
+    tolerance: float,
 ) -> float:
     """`first` is the distribution of the first state."""
     for x, change in _levelled(moves, rewards, discount, np.zeros(len(rewards), int)):
@@ -84,7 +89,9 @@ def discounted(
     return float(lower + upper) / 2
 
 
-def average(moves: Array, rewards: Array, first: Array, tolerance: float) -> float:
+def average(
+    moves: sparse.csr_array, rewards: np.ndarray, first: np.ndarray, tolerance: float
+) -> float:
     """The gain of each closed class, weighted by the probability of ending in it."""
     closed, anchors = _closed_classes(moves)
     for _, change in _levelled(moves[closed][:, closed], rewards[closed], 1, anchors):
@@ -98,14 +105,14 @@ def average(moves: Array, rewards: Array, first: Array, tolerance: float) -> flo
     return float(_passage(moves, closed, first, allowed / abs(gains).max())[1] @ gains)
 
 
-def discounted_visits(moves: Array, first: Array, discount: float) -> Array:
+def discounted_visits(moves: sparse.csr_array, first: np.ndarray, discount: float) -> np.ndarray:
     """The expected discounted number of visits to each state."""
     total, anchors = 1 / (1 - discount), np.zeros(len(first), int)
     inflow = first + total * (np.arange(len(first)) == 0)
     return _balanced(_anchored(moves, discount, anchors), inflow, _UNPLACED * total).clip(0)
 
 
-def long_run_visits(moves: Array, first: Array) -> tuple[Array, Array]:
+def long_run_visits(moves: sparse.csr_array, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each state's share of all steps in the long run; and its mean visits, if it is transient."""
     (closed, anchors), (shares, visits) = _closed_classes(moves), np.zeros((2, len(first)))
     visits[~closed], entering = _passage(moves, closed, first, _UNPLACED)

@@ -4,7 +4,7 @@ import numpy as np
 
 from perishgym.errors import InputError, NotSolvableError
 from perishgym.evaluation.adapters.protocol import PolicyAdapter, check_valid
-from perishgym.models.arrays import Array, State, columns
+from perishgym.models.arrays import Array, Columns, State, columns
 from perishgym.models.chance import Sampled, survival_tables
 from perishgym.models.decisions import transition
 
@@ -17,7 +17,7 @@ _ADVICE = (
 )
 
 
-def visits(policy: PolicyAdapter) -> tuple[State, Array]:
+def visits(policy: PolicyAdapter) -> tuple[Columns, Array]:
     """The states of a few short runs, which cover every period, and the answers there."""
     model = policy.model
     generator, starts = np.random.default_rng(0), np.array(model.starts(), "int32")
@@ -39,10 +39,10 @@ def visits(policy: PolicyAdapter) -> tuple[State, Array]:
 
 def differs(first: Array, second: Array) -> Array:
     """For each run. A network's probabilities move a little with the size of the batch."""
-    return abs(first - second).max(1) > 1e-4
+    return np.abs(first - second).max(1) > 1e-4
 
 
-def refuse_irregular(state: State, wrong: Array) -> NotSolvableError:
+def refuse_irregular(state: Columns, wrong: Array) -> NotSolvableError:
     return NotSolvableError(
         "The check for determinism failed: the policy gave two different answers to the state "
         f"{[int(entry[wrong.argmax()]) for entry in state]}. It acts at random or has a memory, so "
@@ -51,7 +51,7 @@ def refuse_irregular(state: State, wrong: Array) -> NotSolvableError:
 
 
 def check_repeats(
-    policy: PolicyAdapter, state: State, answers: Array, thorough: bool = True
+    policy: PolicyAdapter, state: Columns, answers: Array, thorough: bool = True
 ) -> None:
     """Ask again, shuffled and in batches of other sizes. Other answers raise `NotSolvableError`;
     or `InputError` if they depend on the batch, since a simulation would then be wrong too."""

@@ -1,7 +1,7 @@
 """The states that a policy reaches, found by a search outward from the start."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +9,7 @@ from scipy import sparse
 from perishgym.errors import NotSolvableError
 from perishgym.evaluation.adapters.protocol import PolicyAdapter, check_valid, numbered_actions
 from perishgym.evaluation.exact import chains
-from perishgym.models.arrays import Array, State, columns
+from perishgym.models.arrays import Array, Columns, Index, Numeric, State, columns
 from perishgym.models.base import Model
 from perishgym.models.branching import branches
 from perishgym.models.contract import check_starts
@@ -36,7 +36,7 @@ class _Keys:
         if self._listing.size * (model.periods + 1) >= 2**63:
             raise TooFarError(f"{model.name} has too many states to number.")
 
-    def __call__(self, state: State, count: int) -> Array:
+    def __call__(self, state: Columns, count: int) -> Array:
         model, listing = self._model, self._listing
         ranks = listing.rank(np, model.inventory(state), "int64")
         clock = state[0].astype("int64") * listing.size if model.has_clock else 0
@@ -49,12 +49,12 @@ class Reached(PolicyAdapter):
     `states`, `answers` and the mean `rewards` are in the order of their `keys`.
     """
 
-    visits: Array
+    visits: np.ndarray
     """Over a finite horizon: the discounted probability of each state. With starts in several
     periods, a state is listed once for each time at which it is met."""
-    moves: Array
+    moves: sparse.csr_array
     """Otherwise: the sparse `[state, state]` probabilities of the policy's Markov chain."""
-    first: Array
+    first: np.ndarray
     """The probabilities of that chain's first state."""
 
     def __init__(self, model: Model, stochastic: bool, layers: list["_Layer"]):
@@ -64,7 +64,7 @@ class Reached(PolicyAdapter):
         self.keys, self.answers, self.rewards = map(self.joined, (keys, answers, rewards))
         self.states = tuple(map(self.joined, zip(*states, strict=True)))
 
-    def joined(self, by_layer: Sequence[Array]) -> Array:
+    def joined(self, by_layer: Sequence[Array]) -> np.ndarray:
         return np.concatenate(by_layer)[self.order]
 
     def answer(self, state: State, count: int) -> Array:
@@ -92,16 +92,16 @@ def choices(policy: PolicyAdapter, answers: Array) -> tuple[Array, Array, Array]
 
 class _Layer(NamedTuple):
     keys: Array
-    state: State
+    state: Columns
     answers: Array
     rewards: Array
 
 
 class _Moves(NamedTuple):
-    source: Array
+    source: Any  # the rows that they come from, or None
     key: Array
     chance: Array
-    after: State
+    after: Columns
 
 
 class _Search:
@@ -129,14 +129,14 @@ class _Search:
             )
         self.advance(self.outcomes / self.limit.outcomes, f"{self.states:,} states")
 
-    def _kept_in_range(self, after: State) -> State:
+    def _kept_in_range(self, after: Columns) -> Columns:
         if not self._cut_off:
             return after
         inventory = self.model.inventory(after)
         cut = tuple(x.clip(*ends) for x, ends in zip(inventory, self._ends, strict=True))
         return after[: len(after) - len(cut)] + cut
 
-    def expand(self, keys: Array, state: State, floor: Array = 0.0) -> Iterator[_Moves]:
+    def expand(self, keys: Array, state: Columns, floor: Numeric = 0.0) -> Iterator[_Moves]:
         """Where the policy leads from these states, but for outcomes with a chance under `floor`.
         The states become a new layer."""
         self._spend(0, len(keys))
@@ -178,7 +178,7 @@ def _distinct(parts: list[_Moves]) -> _Moves:
     return _Moves(None, keys, np.bincount(inverse, chances, len(keys)), after)
 
 
-def _only(moves: _Moves, kept: Array) -> _Moves:
+def _only(moves: _Moves, kept: Index) -> _Moves:
     return _Moves(None, moves.key[kept], moves.chance[kept], tuple(x[kept] for x in moves.after))
 
 

@@ -4,8 +4,6 @@ By the performance difference lemma, V*(start) − Vπ(start) is the sum over st
 visits times V*(s) − Q*(s, π(s)).
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -15,7 +13,7 @@ from perishgym.evaluation.adapters.protocol import PolicyAdapter
 from perishgym.evaluation.exact import chains, determinism
 from perishgym.evaluation.exact.reachable import Reached, SearchLimit, choices, explore
 from perishgym.evaluation.exact.value import TOLERANCE
-from perishgym.models.arrays import Action, Array, State, columns
+from perishgym.models.arrays import Array, Columns, State, columns
 from perishgym.models.base import Model
 from perishgym.models.branching import branches
 from perishgym.models.decisions import action_names, cut
@@ -33,7 +31,7 @@ def _rows(state: State, count: int) -> Array:
     return np.array(state, "int64").reshape(-1, count).T
 
 
-def _lost_gain(values: OptimalValues, state: State, action: Action) -> Array:
+def _lost_gain(values: OptimalValues, state: Columns, action: Columns) -> Array:
     """By how much an action lowers the best average reward that can still be reached."""
     assert values.gains is not None
     count = len(action[0])
@@ -62,7 +60,7 @@ def _table(reached: Reached, solution: Solution) -> pd.DataFrame:
         tuple(x[rows] for x in reached.states),
         _rows(reached.states, len(reached.keys)),
     )
-    action = cut(np, model, state, columns(actions))
+    action = tuple(map(np.asarray, cut(np, model, state, columns(actions))))
     action_values = solution.action_values(observations)
     loss = action_values.max(1)[rows] - action_values[rows, model.join_orders(action)]
     visits, transient = (chances * weights[rows] for weights in _visits(reached))
@@ -93,7 +91,7 @@ def _regret(policy: PolicyAdapter, model: Model, progress: bool) -> tuple[float,
     return solution.value - table["regret"].sum(), table
 
 
-def regret(env: Any, policy: Any, *, progress: bool = True) -> pd.DataFrame:
+def regret(env: object, policy: object, *, progress: bool = True) -> pd.DataFrame:
     """Split a policy's loss against the optimum over the states that it visits.
 
     Args:

@@ -59,7 +59,7 @@ class _ProbabilityTable(PolicyAdapter):
 class _Mixing(Bellman):
     """Its policies are `[action, state]` probabilities."""
 
-    def back_up(self, values: Array, periods: range, policies: Any, mode: Any = None) -> Any:
+    def back_up(self, values: Array, periods: range, policies: Any, mode: Mode = Mode.ALL) -> Any:
         firsts = []
         for period, policy in zip(reversed(periods), reversed(policies), strict=True):
             mean = self.zeros()
@@ -106,12 +106,12 @@ def table_value(bellman: Bellman, answers: Array, progress: bool = False) -> flo
     return sum(bounds) / 2
 
 
-def _swept(model: Model, answers: Array, progress: bool) -> Exact:
+def _swept(model: Model, answers: np.ndarray, progress: bool) -> Exact:
     if answers.ndim == 2:
         value = table_value(Bellman(model), answers, progress)
         return Exact(value, CompiledRule(tabulated("", model, answers)), answers.min() < 0)
     value = table_value(_Mixing(model), answers, progress)
-    return Exact(value, _ProbabilityTable(model, answers), answers[..., -1].any())
+    return Exact(value, _ProbabilityTable(model, answers), bool(answers[..., -1].any()))
 
 
 def _computed(policy: PolicyAdapter, progress: bool, most: int) -> Exact:
@@ -145,8 +145,7 @@ def _computed(policy: PolicyAdapter, progress: bool, most: int) -> Exact:
         found = found or searched(model, _MOST_OUTCOMES)
         return found.value, found
 
-    result: Exact = until_range_suffices(policy.model, on_range, 10 * TOLERANCE)[1]
-    return result
+    return until_range_suffices(policy.model, on_range, 10 * TOLERANCE)[1]
 
 
 def exact(policy: PolicyAdapter, progress: bool = False, most: int = QUICK_STATES) -> Exact:

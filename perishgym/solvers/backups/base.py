@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from perishgym.models.arrays import Array
+from perishgym.solvers.backups.arrays import Array
 
 T = TypeVar("T")
 

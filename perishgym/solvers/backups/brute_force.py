@@ -1,5 +1,6 @@
 """The backup that any model gets: every state, action and outcome of its transition function."""
 
+from perishgym.models.arrays import Columns
 import hashlib
 import math
 from collections.abc import Iterator
@@ -10,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perishgym.models.arrays import Array, State, as_index
+from perishgym.models.arrays import State, as_index
 from perishgym.models.base import Model
 from perishgym.models.chance import Enumerated
 from perishgym.models.contract import check_probabilities, check_step
 from perishgym.models.decisions import transition
+from perishgym.solvers.backups.arrays import Array
 from perishgym.solvers.backups.base import TIE, Backup, Mode, maximise, pytree
 from perishgym.solvers.backups.operators import look_up
 
@@ -49,7 +51,7 @@ class _Checked(Enumerated):
         return super().__call__(name, *row)
 
 
-def outcomes(model: Model, period: int, stocks: State, actions: Array) -> Iterator[Any]:
+def outcomes(model: Model, period: int, stocks: Columns, actions: Array) -> Iterator[Any]:
     """For consecutive slices of the states: the slice, the mean rewards, and `[outcome, state]`
     tables of the probability and of the next inventory's rank."""
     listing, step = model.listing(), max(_AT_ONCE // outcome_count(model), 1)

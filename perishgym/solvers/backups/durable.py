@@ -8,8 +8,8 @@ import numpy as np
 
 from perishgym.families.lost_sales import LostSales
 from perishgym.families.random_lead_time import RandomLeadTime
-from perishgym.models.arrays import Array
 from perishgym.models.state_space import StateSpace
+from perishgym.solvers.backups.arrays import Array
 from perishgym.solvers.backups.base import Backup, Mode, maximise, pytree, undominated
 from perishgym.solvers.backups.operators import look_up
 from perishgym.solvers.devices import divide
@@ -108,7 +108,7 @@ class OnHandBackup(Backup):
     def build(cls, model: LostSales) -> Self:
         orders, states = np.arange(model.num_actions), model.listing().vectors()
         rewards = model.expected_reward(np)(states, orders[:, None])
-        rewards = np.where(orders[:, None] <= model.room(np, states), rewards, -np.inf)
+        rewards = np.where(orders[:, None] <= np.asarray(model.room(np, states)), rewards, -np.inf)
         return cls(model.leftover_matrix(np), rewards, orders * (model.lead_time == 0))
 
     @classmethod
@@ -143,7 +143,7 @@ class RandomLeadTimeBackup(Backup):
         ordered = np.minimum(states[1] + orders, most)
         targets = ordered * position.size + states[0] + ordered + reach
         rewards = model.expected_reward(np)(states, orders)
-        rewards = np.where(orders <= model.room(np, states), rewards, -np.inf)
+        rewards = np.where(orders <= np.asarray(model.room(np, states)), rewards, -np.inf)
         return cls(source, moves, targets.astype("int32"), rewards)
 
     @classmethod

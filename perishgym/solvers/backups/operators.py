@@ -18,8 +18,8 @@ import numpy as np
 
 from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand, stock
-from perishgym.models.arrays import Array
 from perishgym.models.state_space import StateSpace
+from perishgym.solvers.backups.arrays import Array
 from perishgym.solvers.backups.base import IN_BOUNDS, pytree, static
 from perishgym.solvers.devices import divide
 
@@ -47,7 +47,7 @@ def plan_stages(lengths: Sequence[int], first: int = 0) -> Stages:
 def issue_one(rows: StateSpace, first_cohort: int, issuing: str) -> Array:
     """The index map D on `rows`, whose stock starts at entry `first_cohort`."""
     vectors = rows.vectors()
-    left, _ = stock.issue(np, vectors[first_cohort:], np.int16(1), issuing)
+    left, _ = stock.issue(np, vectors[first_cohort:], np.ones((), "int16"), issuing)
     return np.broadcast_to(rows.rank(np, vectors[:first_cohort] + left), rows.size)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from perishgym.families.platelet import Platelet
 from perishgym.families.shelf import ShelfModel
 from perishgym.models import demand
-from perishgym.models.arrays import Array
 from perishgym.models.state_space import StateSpace
+from perishgym.solvers.backups.arrays import Array
 from perishgym.solvers.backups.base import Backup, maximise, pytree, static, undominated
 from perishgym.solvers.backups.operators import (
     ByNewest,
@@ -39,7 +39,7 @@ class Orders:
         costs = model.ordering_cost(np, actions * model.batch_size)
         clock, empty = (np.arange(model.periods),) * model.has_clock, model.starts()[0]
         by_period = model.room(np, clock + model.inventory(empty))
-        by_state = model.num_actions
+        by_state: Array = model.num_actions
         if model.max_position is not None:
             by_state = model.room(np, empty[: len(clock)] + model.listing().vectors())
         return cls(costs, by_state, np.broadcast_to(by_period, model.periods), model.batch_size)

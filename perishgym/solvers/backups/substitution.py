@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from perishgym.families.substitution import Substitution
-from perishgym.models.arrays import Array
 from perishgym.models.state_space import StateSpace
+from perishgym.solvers.backups.arrays import Array
 from perishgym.solvers.backups.base import Backup, maximise, pytree, undominated
 from perishgym.solvers.backups.operators import issue_one, look_up
 from perishgym.solvers.devices import divide

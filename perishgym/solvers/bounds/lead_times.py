@@ -1,7 +1,6 @@
 """Bounds for the two durable families, whose long lead times make them large."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,7 +66,7 @@ def one_moment(model: RandomLeadTime) -> ProvenBound:
         def least(values: Array) -> Array:
             return -softness * jax.nn.logsumexp(-values / softness, 0)
 
-        def earlier(values: Array, before: Array) -> Any:
+        def earlier(values: jax.Array, before: Array) -> tuple[jax.Array, None]:
             slope = rate * (least(choices(jnp, prices, before, values)) - values)
             return values + slope * longest / steps, None
 

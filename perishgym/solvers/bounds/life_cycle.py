@@ -23,7 +23,7 @@ from perishgym.solvers.bounds.base import ProvenBound
 _POINTS = 4001
 
 
-def _left_over(model: Pharma, span: slice, stock: Array) -> tuple[Array, float]:
+def _left_over(model: Pharma, span: slice, stock: np.ndarray) -> tuple[Array, float]:
     """At least E(stock − D)⁺, for the demand D of these periods, and by how much it may be more."""
     if model.whole_units:
         law = reduce(np.convolve, model.chances["demand"][span])

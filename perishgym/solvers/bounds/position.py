@@ -16,6 +16,7 @@ from perishgym.models import demand
 from perishgym.models.arrays import Array
 from perishgym.models.model_file import rebuild
 from perishgym.solvers import devices
+from perishgym.solvers.backups.base import Mode
 from perishgym.solvers.bounds.base import ProvenBound
 from perishgym.solvers.iteration import Bellman, Iterate, iterate
 from perishgym.solvers.solving import MAX_SWEEPS
@@ -37,7 +38,7 @@ class _Optimistic(Bellman):
         beyond = arrivals[orders, :, orders][:, :, free]
         self.overflows = beyond.sum(1).T.clip(max=1)
 
-    def _by_total(self, inside: Array, outside: Array, day: int) -> tuple[Array, Array]:
+    def _by_total(self, inside: Array, outside: Array, day: int) -> tuple[np.ndarray, np.ndarray]:
         """For each total: the value of the best order beyond the limit, and of the best at all."""
         model, units, most = self.whole, self.units, self.whole.max_cohort
         best = np.append(np.full(self.limit + 1, -np.inf), outside)
@@ -54,7 +55,7 @@ class _Optimistic(Bellman):
         values -= model.ordering_cost(np, orders)
         return np.where(after > self.limit, values, -np.inf).max(1), values.max(1)
 
-    def back_up(self, values: Array, periods: range, policies: Array, mode: Any = None) -> Any:
+    def back_up(self, values: Array, periods: range, policies: Array, mode: Mode = Mode.ALL) -> Any:
         inside, outside = np.split(devices.fetch(values), [self.size])
         firsts = []
         for day in reversed(periods):
