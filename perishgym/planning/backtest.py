@@ -61,7 +61,8 @@ def replay(
         days.append(flows | {"placed": placed})
     flows = {name: np.array([each[name] for each in days]) for name in days[0]}
     flows["received"] = np.pad(flows["order"], ((shop.terms.lead_time, 0), (0, 0)))[: len(days)]
-    return flows | {"cost": shop.costs(flows)} | kpis.tally(np, flows), state
+    tallied = cast(dict[str, Floats], kpis.tally(np, flows))
+    return flows | {"cost": shop.costs(flows)} | tallied, state
 
 
 def summarise(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TypeAlias, TypedDict
+from typing import TypeAlias, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -118,7 +118,7 @@ def _clearly_best(costs: Floats) -> int:
 
 def _indicators(flows: dict[str, Floats], days: Flags) -> dict[str, Floats]:
     totals = {name: flow[days].sum(0) for name, flow in flows.items()}
-    return kpis.indicators(np, totals, days.sum())
+    return cast(dict[str, Floats], kpis.indicators(np, totals, days.sum()))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import pandas as pd
 
 from perishgym.envs.rendering import entry_names
 from perishgym.errors import InputError
-from perishgym.models.arrays import Array, State
+from perishgym.models.ages import product_places
+from perishgym.models.arrays import State
 from perishgym.models.layout import WEEKDAYS
 from perishgym.planning.arrays import Floats
 from perishgym.planning.policies.ordering import StockRule
@@ -19,14 +20,15 @@ def pack_size(policy: Policy) -> Any:
     return policy.notes.get("pack_size", 1)
 
 
-def order_units(policy: Policy, state: State) -> Array:
+def order_units(policy: Policy, state: State) -> Any:
     """Running totals from the oldest cohort are rounded to packs, so that no stock is lost to
     rounding each cohort."""
     model, pack = policy.model, pack_size(policy)
     inventory = np.array(model.inventory(state), float)
     if pack != 1:
         inventory = np.diff(np.floor(np.cumsum(inventory[::-1]) / pack + 0.5), prepend=0)[::-1]
-    return np.round(policy([*state[: model.has_clock], *inventory]) * pack * model.batch_size, 9)
+    observation = np.array([*state[: model.has_clock], *inventory])
+    return np.round(policy(observation) * pack * model.batch_size, 9)
 
 
 def stock_rule(policy: Policy) -> StockRule:
@@ -55,7 +57,7 @@ def todays_state(
         option = f"--period, from 0 to {model.periods - 1}" if model.terminates else "--weekday"
         raise InputError(f"This policy needs {option}.")
     state = [0.0] * len(model.highs)
-    places, queues = model.products(tuple(range(len(state)))), (iter(in_transit), iter(stock))
+    places, queues = product_places(model), (iter(in_transit), iter(stock))
     for product in places:
         for indices, queue in zip(product, queues, strict=True):
             for index in indices:

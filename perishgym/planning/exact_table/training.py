@@ -1,13 +1,14 @@
 """The exact order table of the fitted model, beside simple rules that are tuned on that model."""
 
 import copy
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from perishgym.agents.training import train
 from perishgym.models import kpis
-from perishgym.models.arrays import scalars
+from perishgym.models.arrays import Arrays, scalars
 from perishgym.models.chance import Replayed, SampledOnce
 from perishgym.planning.exact_table.lookup import order_units, pack_size
 from perishgym.planning.fitting.api import Fit
@@ -34,7 +35,8 @@ def replay(policy: Policy, demand: pd.Series, seed: int) -> pd.DataFrame:
     for wanted in (demand if pack != 1 else demand.round().astype(int)).tolist():
         action = round(order_units(policy, state) / pack)
         state, reward, info = model.step(scalars, state, action, Replayed(wanted, rest))
-        days.append(kpis.tally(np, info) | {"cost": -reward, "order": info["order"], "periods": 1})
+        flows = kpis.tally(np, cast(Arrays, info))
+        days.append(flows | {"cost": -reward, "order": info["order"], "periods": 1})
     return pd.DataFrame(days, demand.index, dtype=float)
 
 

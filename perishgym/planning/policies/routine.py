@@ -96,7 +96,9 @@ def load_routine(path: PathLike) -> Routine:
         smoothing.RATES.index(parameters.get("rate", smoothing.RATES[0]))
         weekdays = fields.optional(fields.listed(fields.whole(0, 6), 1, 7))
         inspect.signature(read_history).bind(path, **stored["reading"])
-        checked = {name: fields.real(above=True)(name, stored[name]) for name in ("step", "offset")}
+        checked: dict[str, object] = {
+            name: fields.real(above=True)(name, stored[name]) for name in ("step", "offset")
+        }
         checked |= {"terms": terms, "life": life, "parameters": parameters}
         checked["delivery_days"] = weekdays("delivery_days", stored["delivery_days"])
         checked["marks"] = Marks().adding(**stored.get("marks", {}))

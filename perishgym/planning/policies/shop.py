@@ -1,6 +1,7 @@
 """The shelf and the orders on their way, for many candidate policies at once."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -76,11 +77,11 @@ class Shop:
         """One day: the next morning's state, and the flows."""
         units, lead = self.place(state, order, generator), self.terms.lead_time
         left, unmet = stock.issue(np, tuple(units[:, lead:].T), demand, self.terms.issuing)
-        units[:, lead:] = np.transpose(left)
+        units[:, lead:] = np.array(left).T
         kept = units[:, lead:].sum(1)
         flows = stock.flows(demand + 0 * unmet, unmet, kept, left[-1], self.life is not None)
         state = self.unpack(units[:, :-1], generator) if lead else units[:, :-1]
-        return state, flows | {"order": order}
+        return state, cast(dict[str, Floats], flows | {"order": order})
 
     def costs(self, flows: dict[str, Floats]) -> Floats:
-        return np.asarray(-self.terms.account(np, flows)[0])
+        return np.asarray(-self.terms.account(np, {**flows})[0])

@@ -1,6 +1,5 @@
 """The backup that any model gets: every state, action and outcome of its transition function."""
 
-from perishgym.models.arrays import Columns
 import hashlib
 import math
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perishgym.models.arrays import State, as_index
+from perishgym.models.arrays import Columns, as_index
 from perishgym.models.base import Model
 from perishgym.models.chance import Enumerated
 from perishgym.models.contract import check_probabilities, check_step
