@@ -14,6 +14,7 @@ from perishgym.models.chance import AtMean, scenarios
 from perishgym.policy import Weights, rule
 
 SCENARIOS = 32
+_PLANNER_QUANTILE = 0.99  # of normal demand, which the planner's safety stock covers
 _ROUNDING = 1e-3  # keeps float32 error in a mean from rounding an order up
 
 
@@ -105,7 +106,10 @@ def order_up_to(model: Model, weights: Weights, state: State) -> Action:
 
 def _planner_safety(model: Model, weights: Weights, state: State) -> Numeric:
     deviation = jnp.asarray(model.demand_deviation(jnp))[model.period(jnp, state)]
-    return float(ndtri(0.99) * np.sqrt(model.lead_time + 1)) * deviation + weights["theta"][0]
+    return (
+        float(ndtri(_PLANNER_QUANTILE) * np.sqrt(model.lead_time + 1)) * deviation
+        + weights["theta"][0]
+    )
 
 
 @rule("planner")

@@ -24,13 +24,14 @@ from perishgym.solvers.memory import QUICK_STATES
 
 _RUNS = fields.optional(fields.whole(2, 10**8))
 _MOST_STEPS = 400_000_000
+_NEGLECTED = 1e-6  # the share of the discounted weight that lies beyond a simulated run
 
 
 def simulated_value(
     policy: PolicyAdapter, runs: int, seed: int, progress: bool, episodes: Simulation | None = None
 ) -> tuple[float, tuple[float, float]]:
     """The value and its 95% interval. `episodes` are runs over a whole finite horizon."""
-    warmup, periods, factor = simulation.value_window(policy.model, 1e-6, 1000)
+    warmup, periods, factor = simulation.value_window(policy.model, _NEGLECTED, 1000)
     result = episodes or simulation.run(policy, runs, warmup, periods, seed, progress)
     return factor * result.mean, (factor * result.interval[0], factor * result.interval[1])
 
@@ -39,7 +40,7 @@ def _precise_value(
     policy: PolicyAdapter, runs: int, precision: float, seed: int, progress: bool
 ) -> tuple[float, tuple[float, float]]:
     """With expected rewards, and as many runs as `precision` asks for, within a limit on work."""
-    warmup, periods, factor = simulation.value_window(policy.model, 1e-6, 4000)
+    warmup, periods, factor = simulation.value_window(policy.model, _NEGLECTED, 4000)
     most, returns = max(_MOST_STEPS // (warmup + periods), runs), np.empty(0)
     runs = batch = min(runs, RUNS_PER_DEVICE)
     for part in count():

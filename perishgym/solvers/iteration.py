@@ -33,6 +33,8 @@ _FULL_SWEEP_EVERY = 25
 _WORTH_RESTRICTING = 1_000_000  # states × actions
 _SMALL = 2_000_000  # states × actions
 _STALLED_SWEEPS = 60
+_STALLED_SHARE = 0.99  # bounds that keep this much of their width for so long seem not to close
+_ROUNDING = 1e-11  # all that is left of the width where the value is zero
 _PERIODS_A_CALL = 6  # of a finite horizon
 
 
@@ -200,8 +202,7 @@ def _bounds(model: Model, empty: Array, least: float, most: float) -> Array:
 
 
 def widest_bounds(lower: float, upper: float, tolerance: float) -> float:
-    """The floor is rounding error, which is all that is left where the value is zero."""
-    return max(tolerance * abs(lower + upper) / 2, 1e-11)
+    return max(tolerance * abs(lower + upper) / 2, _ROUNDING)
 
 
 def not_converged(sweeps: int, lower: float, upper: float) -> ConvergenceError:
@@ -249,7 +250,7 @@ def iterate(
         elif model.discount == 1 and not patient:
             widths.append(upper - lower)
             wait = _STALLED_SWEEPS + 2 * len(model.highs)
-            if len(widths) > wait and widths[-1] >= 0.99 * widths[-wait]:
+            if len(widths) > wait and widths[-1] >= _STALLED_SHARE * widths[-wait]:
                 raise StalledError(f"The bounds stay at {lower:.7g} and {upper:.7g}.")
         # Orders start to pay once the sweeps span the lead time.
         state.full_next = closed or (state.sweeps - model.lead_time - 1) % _FULL_SWEEP_EVERY == 0

@@ -16,6 +16,7 @@ from perishgym.system.progress import Advance
 
 _WORTH_NARROWING = 500_000  # states; below it, compiling a second backup costs more than it saves
 _LARGEST_SHARE = 0.25  # of the states
+_WORTH_A_LIMIT = 0.7  # of the states, since a limit makes each state a little dearer
 _MOST_SWEEPS = 300
 
 
@@ -77,7 +78,7 @@ def within_position(
     large = whole.size * model.periods >= _WORTH_NARROWING
     if not (large and model.built_in and "max_position" in model.parameters):
         return None
-    limit, most = 0, min(most, int(0.7 * whole.size))  # a limit makes each state a little dearer
+    limit, most = 0, min(most, int(_WORTH_A_LIMIT * whole.size))
     while (narrow := _with_limit(model, limit)).listing().size <= most:
         actions = tabulate(narrow)
         limit = int((sum(narrow.listing().vectors()) + actions).max())

@@ -18,6 +18,7 @@ from perishgym.models.tracing import traceable
 from perishgym.policy import Weights
 
 _PATIENCE = 20  # epochs without a gain on the held-out labels
+_LEAST_GAIN = 1e-4  # a smaller fall in their loss does not count as a gain
 _MOST_EPOCHS = 1000
 
 Fitting = tuple[Params, optax.OptState, Params]
@@ -89,7 +90,7 @@ class Classifier:
         for epoch in range(_MOST_EPOCHS):
             batches = generator.permutation(rows)[: len(rows) // size * size].reshape(-1, size)
             carry, loss = self.epoch(carry, examples, batches, held_out)
-            if loss < least - 1e-4:
+            if loss < least - _LEAST_GAIN:
                 least, best_epoch, params = float(loss), epoch, carry[2]
             elif epoch >= best_epoch + _PATIENCE:
                 break

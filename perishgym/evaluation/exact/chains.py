@@ -14,6 +14,7 @@ from scipy.sparse import csgraph, linalg
 
 from perishgym.errors import ConvergenceError
 
+_DAMPING = 0.85  # below 1, so that value iteration also settles on a periodic chain
 _FACTORED = 20_000  # states
 _UNPLACED = 1e-10  # the share of probability that counted visits may leave unexplained
 _ROUNDING = 1e-11  # all that is left where the value is zero
@@ -24,7 +25,7 @@ def _solutions(matrix: sparse.csr_array, right: np.ndarray) -> Iterator[np.ndarr
     guess = np.zeros(len(right))
     for _ in range(30):  # damped value iteration, which most inventory chains need little of
         for _ in range(10):
-            guess += 0.85 * (right - matrix @ guess)
+            guess += _DAMPING * (right - matrix @ guess)
         yield guess
     if len(right) <= _FACTORED:
         with warnings.catch_warnings(action="ignore"):  # a singular matrix fails the bounds

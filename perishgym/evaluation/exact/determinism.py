@@ -11,6 +11,9 @@ from perishgym.models.decisions import transition
 _RUNS, _PERIODS = 256, 64
 # The size and the number of batches: over 50,000 answers, in more calls than a simulation makes.
 _CALLS = ((4096, 12), (3, 1500), (16, 16))
+_ROUNDING = 1e-4  # a network's probabilities move a little with the size of the batch
+# A tie that rounding breaks now and then is no reason to refuse: 1 in 100 answers, or 8.
+_ANSWERS_A_TIE, _FEW_TIES = 100, 8
 _ADVICE = (
     "Give perishgym.Stochastic a policy's probabilities, and perishgym.Stateful one that draws "
     "from a key or has a memory. Put a network with batch statistics into its evaluation mode."
@@ -38,8 +41,8 @@ def visits(policy: PolicyAdapter) -> tuple[Columns, Array]:
 
 
 def differs(first: Array, second: Array) -> Array:
-    """For each run. A network's probabilities move a little with the size of the batch."""
-    return np.abs(first - second).max(1) > 1e-4
+    """For each run."""
+    return np.abs(first - second).max(1) > _ROUNDING
 
 
 def refuse_irregular(state: Columns, wrong: Array) -> NotSolvableError:
@@ -66,8 +69,7 @@ def check_repeats(
             message = f"The policy fails on a batch of another size ({error}). {_ADVICE}"
             raise InputError(message) from error
         wrong = differs(again, answers[batch])
-        # A tie that rounding breaks now and then is no reason to refuse.
-        if wrong.sum() > max(len(batch) / 100, 8) and not any(
+        if wrong.sum() > max(len(batch) / _ANSWERS_A_TIE, _FEW_TIES) and not any(
             differs(policy.answer(*asked), again).any() for _ in range(3)
         ):
             raise InputError(

@@ -18,6 +18,8 @@ RESULTS_VERSION = 2
 """Version 2 added bounds, and the entries of contests."""
 
 FINITE = real(-1e300, 1e300)
+_ZERO = 1e-9  # an optimum this near to zero has no percentages
+_WITHIN_BOUNDS = 5e-4  # percent; the solver's bounds let a value lie this far above the optimum
 
 
 class Score(TypedDict):
@@ -156,10 +158,10 @@ def limits(model: Model) -> tuple[float | None, float | None]:
 
 def gap_percent(value: float, optimal: float | None) -> float | None:
     """How far `value` lies below `optimal`, in percent of it. None where that is undefined."""
-    if optimal is None or abs(optimal) < 1e-9:
-        return 0.0 if optimal is not None and abs(value) < 1e-9 else None
+    if optimal is None or abs(optimal) < _ZERO:
+        return 0.0 if optimal is not None and abs(value) < _ZERO else None
     gap = 100 * (optimal - value) / abs(optimal)
-    return 0.0 if -5e-4 < gap < 0 else gap  # within the solver's bounds
+    return 0.0 if -_WITHIN_BOUNDS < gap < 0 else gap
 
 
 def gap_range(value: float, best: float | None, bound: float | None) -> tuple[float, float] | None:
