@@ -106,6 +106,8 @@ class Policy:
     Attributes:
         agent: the name of the agent that made it.
         model: the model that it was made for.
+        rule: the pure function from the model, the weights and a state to an action.
+        weights: the rule's arrays by name, such as a network's parameters or a table.
         parameters: what was tuned, or the settings that it was trained with.
         notes: whatever else is saved with it, such as a learning curve.
         hides_ages: whether it takes the observations of `wrappers.HideAges`.
@@ -146,7 +148,11 @@ class Policy:
         return orders if isinstance(observation, jax.Array) else np.array(orders, "int64")[()]
 
     def save(self, path: PathLike) -> None:
-        """Write to `path` one `.npz`, which `perishgym.load` reads."""
+        """Write one `.npz`, which `perishgym.load` reads.
+
+        Args:
+            path: the file to write.
+        """
         header = {
             "env": self.model.name,
             "parameters": self.model.parameters,

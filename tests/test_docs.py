@@ -4,14 +4,16 @@ reproduce`; one after `<!-- not run: why -->` needs something that a test cannot
 import ast
 import dataclasses
 import importlib
+import inspect
 import os
 import re
 import runpy
 import shutil
 import subprocess
 import sys
+from collections import ChainMap
 from pathlib import Path
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -167,10 +169,37 @@ def test_every_heuristic_is_described():
     assert [name for name in rules if f"`{name}`" not in page] == []
 
 
-@pytest.mark.parametrize("suffix", ["", ".agents", ".wrappers", ".leaderboard", ".planning"])
-def test_every_public_name_has_a_docstring(suffix):
-    module = importlib.import_module(f"perishgym{suffix}")
-    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+def public_api():
+    """Each module of the API reference, with the names that are shown of it."""
+    listed = runpy.run_path(ROOT / "docs" / "generate.py")
+    modules = {f"perishgym{suffix}": None for suffix in listed["PUBLIC"]}
+    modules |= {f"perishgym.{m}": n for m, n in (listed["RETURNED"] | listed["KIT"]).items()}
+    return [pytest.param(module, names, id=module) for module, names in modules.items()]
+
+
+def undocumented(name, thing):
+    """What lacks a docstring; and each parameter or field that its docstring does not name, as an
+    entry of a section or in backticks."""
+    if not (doc := thing.__doc__):
+        return [name]
+    gaps, signed = [], thing
+    if inspect.isclass(thing):
+        ours = [vars(base) for base in thing.__mro__ if base.__module__.startswith("perishgym")]
+        members = ChainMap(*ours)
+        for member, value in members.items():
+            if not member.startswith("_") and isinstance(value, FunctionType | property):
+                gaps += undocumented(f"{name}.{member}", value)
+        signed = thing if hasattr(thing, "_fields") else members.get("__init__")
+    parameters = inspect.signature(signed).parameters if callable(signed) else ()
+    public = (each for each in parameters if each != "self" and not each.startswith("_"))
+    return gaps + [f"{name}({p})" for p in public if not re.search(rf"\n +{p}:|`{p}`", doc)]
+
+
+@pytest.mark.parametrize(("path", "names"), public_api())
+def test_every_public_name_and_parameter_is_documented(path, names):
+    module = importlib.import_module(path)
+    names = names or module.__all__
+    assert [gap for name in names for gap in undocumented(name, getattr(module, name))] == []
 
 
 def test_tab_completion_shows_the_api_and_a_fresh_worker_finds_our_ids(tmp_path):

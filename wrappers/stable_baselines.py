@@ -82,7 +82,14 @@ class Sb3Batch:
 
 
 def to_sb3(envs: Any) -> Any:
-    """A Stable-Baselines3 `VecEnv` from `gymnasium.make_vec(..., autoreset_mode="SameStep")`."""
+    """Give a batch of environments the vector interface of Stable-Baselines3.
+
+    Args:
+        envs: the result of `gymnasium.make_vec(..., autoreset_mode="SameStep")`.
+
+    Returns:
+        A `VecEnv`.
+    """
     from stable_baselines3.common.vec_env import VecEnv
 
     batch = type("Sb3VecEnv", (Sb3Batch, VecEnv), {"__module__": __name__})(envs)

@@ -26,10 +26,16 @@ from perishgym.solvers.iteration import Bellman
 from perishgym.system.progress import show_progress
 
 _PATHS = fields.whole(2, 10**7)
+_LONGER_HORIZONS = 1e-4  # their probability; the longest one that is solved stands for them
 
 
 class Bound(NamedTuple):
-    """An upper bound on the value, which is a lower bound on cost, with its 95% interval."""
+    """An upper bound on the optimal value, which is a lower bound on cost.
+
+    Attributes:
+        value: its estimate, which is a mean over sampled futures.
+        interval: the 95% interval of that mean.
+    """
 
     value: float
     interval: tuple[float, float]
@@ -55,7 +61,7 @@ def _solve_paths(model: Platelet, paths: int, seed: int, progress: bool) -> tupl
     by the probability of a horizon of n, which removes the horizon's share of the variance.
     """
     listing, gamma = model.listing(), model.discount
-    longest = 7 * int(np.ceil(np.log(1e-4) / np.log(gamma) / 7))
+    longest = 7 * int(np.ceil(np.log(_LONGER_HORIZONS) / np.log(gamma) / 7))
     weights = 7 * (1 - gamma) * gamma ** np.arange(longest)
     weights[-7:] /= 1 - gamma**7  # the last week also stands for longer horizons
     stocks, generator = (

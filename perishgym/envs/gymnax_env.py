@@ -234,9 +234,18 @@ def make(
     demand_history: ArrayLike | None = None,
     **keywords: Any,
 ) -> tuple[GymnaxEnv, Any]:
-    """A gymnax environment and its parameters, from a family's name or a model file.
+    """Make a gymnax environment. It clips an action outside the space into it.
 
-    Keywords override the `instance`. An action outside the space is clipped into it.
+    Args:
+        name: a family's name, or a model file.
+        max_episode_steps: the time limit. The default is 365 steps, or the whole of a finite
+            horizon or of the history.
+        demand_history: demands to replay, one for each period. The episode is truncated at its
+            end.
+        keywords: an `instance`, and the family's parameters, which override it.
+
+    Returns:
+        The environment, and its default `params`.
     """
     model = open_model(name, **keywords)
     history = interface.check_history(model, demand_history)

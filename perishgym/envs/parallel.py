@@ -127,8 +127,18 @@ def parallel_env(
     max_episode_steps: int = EPISODE_STEPS,
     **keywords: Any,
 ) -> ProductAgentsEnv:
-    """A PettingZoo `ParallelEnv`. Each agent gets the "shared" or its "own" profit, and sees the
-    "full" state or its "own" stock."""
+    """Make a PettingZoo environment with one agent for each decision.
+
+    Args:
+        name: a family with several decisions, such as "Substitution-v0".
+        reward: whether each agent gets the "shared" profit, or that of its "own" product.
+        observation: whether each agent sees the "full" state, or its "own" stock.
+        max_episode_steps: the time limit.
+        keywords: an `instance`, and the family's parameters, which override it.
+
+    Returns:
+        A `pettingzoo.ParallelEnv`.
+    """
     central = InventoryEnv(find_family(name), **keywords)
     if len(central.model.action_sizes) < 2:
         raise InputError(f"{name} has one decision, and so one agent. Try Substitution-v0.")

@@ -19,13 +19,19 @@ _LARGEST_OBSERVABLE = 2**24  # float32 counts exactly up to here
 
 
 class Product(NamedTuple):
-    """One product's part of a state, newest first."""
+    """One product's part of a state.
+
+    Attributes:
+        in_transit: the entries for its orders in transit, from newest to oldest.
+        stock: the entries for its stock, from freshest to oldest.
+    """
 
     in_transit: State
     stock: State
 
     @property
     def position(self) -> Numeric:
+        """The inventory position: the stock and the orders in transit together."""
         return sum(self.in_transit) + sum(self.stock)
 
 
@@ -65,7 +71,19 @@ class Model(Layout, Accounts, Outlook, Identity):
     def step(
         self, xp: Namespace, state: State, action: Numeric, draw: Draw
     ) -> tuple[State, Numeric, Info]:
-        """One period: the next state, the reward, and the flows and costs."""
+        """One period, for a batch of runs.
+
+        Args:
+            xp: NumPy, `jax.numpy`, or a stand-in for them that is quick on Python numbers.
+            state: a tuple with a `[*batch]` array, or one number, for each entry.
+            action: the `[*batch]` choices of the one decision. With several decisions, pass it to
+                `split_action`.
+            draw: the source of all randomness. `draw(name, *row)` gives counts with the
+                probabilities `chances[name][row]`.
+
+        Returns:
+            The next state, the `[*batch]` reward, and a dictionary of the period's flows and costs.
+        """
         raise NotImplementedError
 
     # What an author may set
@@ -129,19 +147,44 @@ class Model(Layout, Accounts, Outlook, Identity):
         return [(period, *empty[1:]) for period in first]
 
     def drawn_start(self, xp: Namespace, start: State, uniform: Callable[[None], Numeric]) -> State:
-        """One of `starts`, with any entries that are drawn from a continuous range."""
+        """Draw those entries of a first state that come from a continuous range.
+
+        Args:
+            xp: as in `step`.
+            start: one of `starts`.
+            uniform: `uniform(None)` gives a number between 0 and 1 for each run.
+
+        Returns:
+            The first state. By default it is `start`.
+        """
         return start
 
     def products(self, state: State) -> list[Product]:
-        """Which entries are each product's orders in transit and stock. The heuristics ask."""
+        """Tell which entries are each product's orders in transit and stock. The heuristics ask.
+
+        Args:
+            state: a tuple with an element for each entry. Only slice it: the elements may also be
+                the entries' bounds or their places.
+
+        Returns:
+            A `Product` for each product.
+        """
         inventory, in_transit = self.inventory(state), max(self.lead_time - 1, 0)
         return [Product(inventory[:in_transit], inventory[in_transit:])]
 
     def room(self, xp: Namespace, state: State) -> Numeric | Action:
-        """The largest order that is not cut; or a tuple, with the largest choice of each decision.
+        """How much may be ordered.
 
         A larger choice is cut before `step` sees it. But if several orders share one number,
         `step` must divide it among them.
+
+        Args:
+            xp: as in `step`.
+            state: as in `step`.
+
+        Returns:
+            The largest order that is not cut, for each run; or a tuple, with the largest choice of
+            each decision.
         """
         largest = min(self.num_actions, MOST_INDEXED_ACTIONS) - 1
         if self.max_position is None:
@@ -175,7 +218,7 @@ class Model(Layout, Accounts, Outlook, Identity):
     # What follows from the above
 
     def inventory_position(self, state: State) -> Numeric:
-        """The stock and the orders in transit of all products together."""
+        """The stock and the orders in transit of all products together, for each run of `state`."""
         if type(self).products is Model.products:  # the same, in half the time
             return sum(self.inventory(state))
         return sum(product.position for product in self.products(state))
@@ -190,8 +233,10 @@ class Model(Layout, Accounts, Outlook, Identity):
 
     @property
     def defines_room(self) -> bool:
+        """Whether the model overrides `room`."""
         return type(self).room is not Model.room
 
     @property
     def cuts_its_orders(self) -> bool:
+        """Whether `step` applies `room` itself, so that the library need not."""
         return is_bundled(type(self))

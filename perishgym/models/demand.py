@@ -119,7 +119,16 @@ _ARGUMENTS = {
 
 
 def check(name: str, value: object) -> Demand:
-    """The check for a `demand=` parameter."""
+    """The check for a `demand=` parameter.
+
+    Args:
+        name: the keyword, which an error names.
+        value: the probabilities of 0, 1, 2, … units, or a distribution by name, such as
+            `{"name": "poisson", "mean": 5}`.
+
+    Returns:
+        The demand in plain Python types, as `pmf` takes it.
+    """
     if isinstance(value, str):
         example = '{"name": "poisson", "mean": 5}'
         fields.refuse(name, f"a list of probabilities, or a distribution like {example}", value)
@@ -134,7 +143,14 @@ def check(name: str, value: object) -> Demand:
 
 
 def pmf(demand: Demand) -> np.ndarray:
-    """The probabilities of a checked demand."""
+    """The probability mass function of a demand.
+
+    Args:
+        demand: what `check` returned.
+
+    Returns:
+        `[units]`: the probabilities of 0, 1, 2, … units.
+    """
     if isinstance(demand, Mapping):
         return NAMED[demand["name"]](**{k: v for k, v in demand.items() if k != "name"})
     return np.asarray(demand) / sum(demand)

@@ -38,7 +38,7 @@ def _number(value: Any) -> float:
 
 
 def real(low: float = 0, high: float = 1e12, *, above: bool = False) -> Check[float]:
-    """A number from `low` to `high`; with `above`, not `low` itself."""
+    """The check for a number from `low` to `high`; with `above`, not `low` itself."""
     allowed = f"a number {'above' if above else 'from'} {low:g} up to {high:g}"
 
     def check(name: str, value: object) -> float:
@@ -51,7 +51,7 @@ def real(low: float = 0, high: float = 1e12, *, above: bool = False) -> Check[fl
 
 
 def whole(low: int, high: int) -> Check[int]:
-    """A whole number from `low` to `high`."""
+    """The check for a whole number from `low` to `high`."""
 
     def check(name: str, value: object) -> int:
         number = _number(value)
@@ -63,7 +63,7 @@ def whole(low: int, high: int) -> Check[int]:
 
 
 def choice(*options: str) -> Check[str]:
-    """One of these words."""
+    """The check for one of the words in `options`."""
 
     def check(name: str, value: object) -> str:
         if not isinstance(value, str) or value not in options:
@@ -74,19 +74,28 @@ def choice(*options: str) -> Check[str]:
 
 
 def flag(name: str, value: object) -> bool:
-    """The check for true or false."""
+    """The check for true or false. It returns `value` as a `bool`, or refuses it by its `name`."""
     if not isinstance(value, bool | np.bool_):
         refuse(name, "true or false", value)
     return bool(value)
 
 
 def optional(check: Check[T]) -> Check[T | None]:
-    """None, or what `check` allows."""
+    """The check for None, or for what `check` allows."""
     return lambda name, value: None if value is None else check(name, value)
 
 
 def listed(check: Check[T], fewest: int, most: int | None = None) -> Check[tuple[T, ...]]:
-    """A list of exactly `fewest` entries, or of `fewest` to `most`."""
+    """The check for a list.
+
+    Args:
+        check: the check for each entry.
+        fewest: the least number of entries.
+        most: the largest number. By default there must be exactly `fewest`.
+
+    Returns:
+        A check that gives the entries as a tuple.
+    """
     allowed = f"a list of {fewest}{f' to {most}' if most else ''} entries"
 
     def check_all(name: str, value: object) -> tuple[T, ...]:
@@ -116,17 +125,43 @@ def _declare(role: str, default: object, check: Check[object], **when: object) -
 
 
 def cost(default: object, check: Check[object] = COST) -> Any:
-    """A keyword that is traced, so that a new value does not recompile."""
+    """Declare a keyword that is traced, so that a new value does not recompile.
+
+    Args:
+        default: its value if it is not given.
+        check: what it may be. By default, a number that is not negative.
+
+    Returns:
+        A dataclass field.
+    """
     return _declare("cost", default, check)
 
 
 def setting(default: object, check: Check[object], *, needs: str | None = None) -> Any:
-    """A keyword that is compiled in. It is refused without the keyword that it `needs`."""
+    """Declare a keyword that is compiled in, as one must be that fixes a shape or a branch.
+
+    Args:
+        default: its value if it is not given.
+        check: what it may be, such as `whole(1, 10)`.
+        needs: another keyword, without which this one is refused.
+
+    Returns:
+        A dataclass field.
+    """
     return _declare("setting", default, check, needs=needs)
 
 
 def source(default: object, check: Check[object], *, unless: tuple[str, ...] = ()) -> Any:
-    """A keyword that only `prepare` reads. It is refused beside one that `unless` names."""
+    """Declare a keyword that only `prepare` reads.
+
+    Args:
+        default: its value if it is not given.
+        check: what it may be, such as `whole(1, 10)`.
+        unless: the keywords that take its place. It is refused beside one of them.
+
+    Returns:
+        A dataclass field.
+    """
     return _declare("source", default, check, unless=unless)
 
 

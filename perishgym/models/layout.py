@@ -36,25 +36,37 @@ def suffixes(count: int) -> list[str]:
 class Layout:
     @property
     def has_clock(self: "Model") -> bool:
+        """Whether the first entry of the state counts the periods."""
         return bool(self.periods > 1 or self.terminates)
 
     @property
     def has_weekdays(self: "Model") -> bool:
+        """Whether the clock is a week that repeats."""
         return bool(self.periods == len(WEEKDAYS) and not self.terminates)
 
     @property
     def state_dtype(self: "Model") -> str:
+        """The type of the state's entries: "int32" with whole units, else "float32"."""
         return "int32" if self.whole_units else "float32"
 
     def period(self: "Model", xp: Namespace, state: State, ahead: int = 0) -> Index:
-        """The row of the demand tables that applies `ahead` periods from now."""
+        """The row of the demand tables that applies in a period.
+
+        Args:
+            xp: as in `step`.
+            state: as in `step`.
+            ahead: how many periods from now.
+
+        Returns:
+            The `[*batch]` periods; or 0, if there is no clock.
+        """
         if not self.has_clock:
             return 0
         period = (state[0] if type(state[0]) is int else as_index(xp, state[0])) + ahead
         return xp.minimum(period, self.periods - 1) if self.terminates else period % self.periods
 
     def inventory(self: "Model", state: tuple[T, ...]) -> tuple[T, ...]:
-        """The state without its clock."""
+        """The entries of `state` without its clock."""
         return state[1:] if self.has_clock else state
 
     def tick(self: "Model", state: State, inventory: State) -> State:
@@ -64,6 +76,7 @@ class Layout:
         return (state[0] + 1 if self.terminates else (state[0] + 1) % self.periods, *inventory)
 
     def ended(self: "Model", state: State) -> Array | bool:
+        """For each run of `state`: whether a finite horizon is over."""
         return self.terminates and state[0] >= self.periods
 
     @property
@@ -95,14 +108,14 @@ class Layout:
     @overload
     def join_orders(self: "Model", orders: Action) -> Numeric: ...
     def join_orders(self: "Model", orders: Action) -> Numeric:
-        """The row-major index into `action_sizes`, from one entry for each decision."""
+        """The row-major index into `action_sizes` of `orders`, which has each decision's choice."""
         action = orders[0]
         for order, size in zip(orders[1:], self.action_sizes[1:], strict=True):
             action = action * size + order
         return action
 
     def packed_action(self: "Model", action: Action) -> Numeric:
-        """The form that `step` takes: the row-major index, wherever 32 bits hold it."""
+        """The form of `action` that `step` takes: the row-major index, wherever 32 bits hold it."""
         if len(action) == 1:
             return action[0]
         if self.num_actions <= MOST_INDEXED_ACTIONS:

@@ -51,7 +51,14 @@ class Outlook:
         return bool(self.has_leftover_matrix or (self.lead_time == 0 and self.quick_expectation))
 
     def expected_reward(self: "Model", xp: Namespace) -> RewardFunction:
-        """A function for the mean reward of a state and action. This one sums over all outcomes."""
+        """The mean reward of a step. By default it is a sum over all outcomes.
+
+        Args:
+            xp: as in `step`.
+
+        Returns:
+            A function from a state and an action, as `step` takes them, to `[*batch]` rewards.
+        """
 
         def expected(state: State, action: Numeric) -> Numeric:
             batch = np.broadcast_shapes(*map(np.shape, (*state, *self.split_action(action))))
@@ -71,24 +78,42 @@ class Outlook:
         return fits and len(self.action_sizes) == 1
 
     def mean_demand(self: "Model", xp: Namespace) -> Array:
-        """`[period, product]`: the mean demand."""
+        """`[period, product]`: the mean demand, as an array of `xp`."""
         means = demand.mean(xp, self.chances["demand"]).reshape(-1, 1)
         return xp.broadcast_to(means, (self.periods, 1))
 
     def demand_deviation(self: "Model", xp: Namespace) -> Array:
-        """`[period]`: the standard deviation of a single product's demand."""
+        """`[period]`: the standard deviation of a single product's demand, as an array of `xp`."""
         tables = [table for name, table in self.chances.items() if name.endswith("demand")]
         variance = sum(demand.variance(xp, xp.atleast_2d(table)) for table in tables)
         return xp.broadcast_to(variance**0.5, (self.periods,))
 
     def condensed(self: "Model", xp: Namespace, state: State) -> State:
-        """The inventory, or a few numbers that a network learns from more easily."""
+        """What a network reads of a state.
+
+        Args:
+            xp: as in `step`.
+            state: as in `step`.
+
+        Returns:
+            The inventory, or a tuple of a few numbers that a network learns from more easily.
+        """
         return tuple(self.inventory(state))
 
     def until_arrival(
         self: "Model", xp: Namespace, state: State, draw: Draw
     ) -> tuple[State, Numeric]:
-        """The stock that today's order will join, by age, and the waste until then."""
+        """Look ahead to the arrival of today's order, with nothing more ordered.
+
+        Args:
+            xp: as in `step`.
+            state: as in `step`.
+            draw: the source of the demands until then.
+
+        Returns:
+            The stock that the order will join, with an entry for each age; and the waste until
+            then.
+        """
         waste: Numeric = 0
         nothing = self.packed_action((0,) * len(self.action_sizes))
         for _ in range(self.lead_time):
@@ -98,5 +123,5 @@ class Outlook:
         return tuple(cohort for product in self.products(state) for cohort in product.stock), waste
 
     def total_at_arrival(self: "Model", xp: Namespace, state: State, draw: Draw) -> Numeric:
-        """That stock in all."""
+        """The sum of the stock that `until_arrival` gives for `xp`, `state` and `draw`."""
         return sum(self.until_arrival(xp, state, draw)[0])

@@ -30,7 +30,14 @@ def _entry_point(kind: str, family: type[Model]) -> _EntryPoint:
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 def register(name: str) -> Callable[[type[M]], type[M]]:
-    """Class decorator: make a `Model` a dataclass, and register it as `perishgym/<name>`."""
+    """Make a `Model` a dataclass, and register it with Gymnasium.
+
+    Args:
+        name: the family's name, such as "Bakery-v0". Its id is `perishgym/<name>`.
+
+    Returns:
+        A class decorator.
+    """
 
     def decorate(family: type[M]) -> type[M]:
         family = dataclasses.dataclass(kw_only=True, eq=False)(family)

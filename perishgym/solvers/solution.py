@@ -71,6 +71,7 @@ class Solution:
 
     @property
     def optimal_values(self) -> OptimalValues:
+        """The tables behind `values` and `action_values`."""
         if self._values is None:
             raise InputError(
                 "This solution was saved without its values. Solve again, and keep them with "
