@@ -161,19 +161,23 @@ AGENTS = {
     "bsp-low-ew": _tuned(
         "bsp_low_ew",
         Scope(
-            "the order of one perishable product, without an end of the horizon",
+            "the order of one perishable product with a known demand, without a finite horizon",
             lambda model: _perishes(model) and _looks_ahead(model),
         ),
     ),
     "myopic": Agent(
         "heuristic",
-        Scope("the order of one product, without an end of the horizon", _has_myopic),
+        Scope(
+            "the order of one product with a known demand, without a finite horizon",
+            _has_myopic,
+        ),
         "heuristics.myopic:myopic",
     ),
     "myopic-2": Agent(
         "heuristic",
         Scope(
-            "the order of one product with listable states, without an end of the horizon",
+            "the order of one product with a known demand and listable states, without a "
+            "finite horizon",
             lambda model: _looks_ahead(model) and _listable(model),
         ),
         "heuristics.myopic:myopic_2",

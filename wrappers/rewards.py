@@ -22,11 +22,13 @@ from perishgym.models.arrays import (
 )
 from perishgym.models.base import Model
 from perishgym.models.chance import AtMean
-from perishgym.models.decisions import example_info, step_argument, transition
+from perishgym.models.decisions import example_info, outcome_count, step_argument, transition
 from perishgym.models.outlook import RewardFunction
 from perishgym.wrappers.base import Wrapper
 from perishgym.wrappers.references import from_reference
 from perishgym.wrappers.transform import Transform
+
+_MOST_OUTCOMES = 10_000_000  # a step then takes about a second
 
 
 class _Expected(Transform):
@@ -34,6 +36,11 @@ class _Expected(Transform):
 
     def __init__(self, model: Model, inner: Interface):
         super().__init__(model, inner)
+        if not (model.bundled or model.quick_expectation) and outcome_count(model) > _MOST_OUTCOMES:
+            raise InputError(
+                f"ExpectedReward would sum over {outcome_count(model):.3g} outcomes a step in "
+                f"{model.name}, and the limit is {_MOST_OUTCOMES:,}."
+            )
         self._in_numpy: RewardFunction | None = model.expected_reward(np)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Where each rule's parameters are sought."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -27,18 +27,29 @@ def _unit(model: Model) -> float:
     return 1 if model.whole_units else max(model.batch_size / 4, 1)
 
 
+def _over_its_range(model: Model, axis: Axis, product: int = 0) -> Axis:
+    """`axis` fits a stock that starts from zero, and the costs that a bundled family declares.
+    In a user's model, a level may lie anywhere from the least position to the largest."""
+    if model.bundled:
+        return axis
+    ends = (model.products(end)[product].position for end in (model.lows, model.highs))
+    least, most = (int(x / axis.step) if math.isfinite(x) else 0 for x in ends)
+    high = min(max(axis.high + least, most), axis.most)
+    low = min(axis.low + least, high)
+    return replace(axis, low=int(low), high=int(high), least=min(axis.least, least))
+
+
 def levels(model: Model, name: str = "level") -> list[Axis]:
     """An order-up-to level for each product."""
     axes = []
-    for size, emptiest in zip(model.action_sizes, model.products(model.lows), strict=True):
+    for number, size in enumerate(model.action_sizes):
         high = (model.lead_time + 1) * (size - 1) * model.batch_size
         if model.continuous_time:
             load = model.offered_load or high
             high = math.ceil(load + 4 * load**0.5)
         most = model.max_position or math.inf
-        # With backorders, it can pay to wait until some units are owed.
-        least = 0 if model.continuous_time else min(float(emptiest.position) / _unit(model), 0)
-        axes.append(Axis(name, 0, int(min(high, most) / _unit(model)), _unit(model), least, most))
+        axis = Axis(name, 0, int(min(high, most) / _unit(model)), _unit(model), most=most)
+        axes.append(_over_its_range(model, axis, number))
     return axes
 
 
@@ -74,14 +85,16 @@ def timetables(model: Model) -> list[np.ndarray]:
 def safety(model: Model, upper: str) -> list[Axis]:
     bounds, unit = safety_bounds(model), _unit(model)
     low, high = sorted((bounds.lower, getattr(bounds, upper)))
-    return [Axis("safety_stock", math.floor(low / unit), math.ceil(high / unit), unit, -math.inf)]
+    axis = Axis("safety_stock", math.floor(low / unit), math.ceil(high / unit), unit, -math.inf)
+    return [_over_its_range(model, axis)]
 
 
 def extra_safety(model: Model) -> list[Axis]:
     reach = math.ceil(
         model.demand_deviation(np).max() * (model.lead_time + 1) ** 0.5 / _unit(model)
     )
-    return [Axis("extra_safety_stock", -3 * reach - 1, reach + 1, _unit(model), -math.inf)]
+    axis = Axis("extra_safety_stock", -3 * reach - 1, reach + 1, _unit(model), -math.inf)
+    return [_over_its_range(model, axis)]
 
 
 def generalized(model: Model) -> list[Axis]:

@@ -218,7 +218,7 @@ def _moves(size: int, far: bool = False) -> np.ndarray:
     if size <= 3:
         return np.array(list(product((0, -1, 1), repeat=size)))
     single = np.eye(size, dtype=int)
-    paired = single[: size // 2] + single[size // 2 :]
+    paired = single[: size // 2] + single[size // 2 : size // 2 * 2]
     # A reorder point can be so far from the usual stock that a single step changes nothing.
     jumps = [single[: size // 2] * n for n in (-6, -3, 3, 6) if far]
     return np.vstack([0 * single[:1], single, -single, paired, -paired, *jumps])

@@ -53,6 +53,10 @@ def period_name(model: Model, period: int) -> str:
     return WEEKDAYS[period % 7] if model.has_weekdays else f"period {period}"
 
 
+def _shown(units: float) -> str:
+    return f"{units:.4g}" if abs(units) < 1000 else f"{units:.0f}"
+
+
 def render(model: Model, state: State, mode: str | None) -> str | np.ndarray | None:
     if mode is None:
         return None
@@ -64,7 +68,9 @@ def render(model: Model, state: State, mode: str | None) -> str | np.ndarray | N
         for place, bar in bars.items()
     ]
     if mode == "ansi":
-        lines = [f"{label:>16} {n:6.4g} {'#' * round(30 * share)}" for label, n, share, _ in rows]
+        lines = [
+            f"{label:>16} {_shown(n):>6} {'#' * round(30 * share)}" for label, n, share, _ in rows
+        ]
         return "\n".join([title, *lines]) + "\n"
 
     from PIL import Image, ImageDraw
@@ -76,5 +82,5 @@ def render(model: Model, state: State, mode: str | None) -> str | np.ndarray | N
         top, right = 40 + 24 * row, 120 + round(230 * share)
         pen.text((12, top), label, "black", font_size=13)
         pen.rectangle((120, top, right, top + 17), colour)
-        pen.text((right + 6, top), f"{units:.4g}", "black", font_size=13)
+        pen.text((right + 6, top), _shown(units), "black", font_size=13)
     return np.array(image)

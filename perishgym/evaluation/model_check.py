@@ -74,8 +74,9 @@ def _against_simulation(model: Model, seed: int, progress: bool) -> str:
     if abs(value - solution.value) > 1.1 * (high - low) + bias * abs(value) + 1e-6:
         raise InputError(
             f"{model.name}: the exact value and the simulation disagree. {found} Check that step "
-            "computes the same in float32 as in float64. With the average reward, the cause can "
-            "also be a start that takes hundreds of periods to wear off."
+            "computes the same in float32 as in float64. The model may also be right, and hard "
+            "to simulate: if it has a very rare event with a large cost, or an average reward and "
+            "a start that takes hundreds of periods to wear off."
         )
     return found
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from perishgym.errors import NotSolvableError
+from perishgym.errors import InputError, NotSolvableError
 from perishgym.models.accounts import Accounts
 from perishgym.models.arrays import Action, Info, Namespace, Numeric, State
 from perishgym.models.chance import Draw
@@ -47,6 +47,10 @@ class Model(Layout, Accounts, Outlook, Identity):
     chances: dict[str, np.ndarray]
     """Probability tables by name, with the outcome on the last axis. `prepare` fills it."""
 
+    def __init__(self, **keywords: object):
+        # `register` makes a dataclass, whose own constructor takes the place of this one.
+        raise InputError(f'Put @perishgym.register("Name-v0") above class {type(self).__name__}.')
+
     def __post_init__(self) -> None:
         check_fields(self)
         self.chances = {}
@@ -56,7 +60,6 @@ class Model(Layout, Accounts, Outlook, Identity):
 
     def prepare(self) -> None:
         """Check parameters against each other, and fill `chances`."""
-        raise NotImplementedError
 
     @property
     def highs(self) -> tuple[float, ...]:
@@ -237,6 +240,6 @@ class Model(Layout, Accounts, Outlook, Identity):
         return type(self).room is not Model.room
 
     @property
-    def cuts_its_orders(self) -> bool:
-        """Whether `step` applies `room` itself, so that the library need not."""
+    def bundled(self) -> bool:
+        """Whether its class is one of perishgym's own families."""
         return is_bundled(type(self))

@@ -49,6 +49,8 @@ def branches(model: Model, state: Columns, action: Columns, floor: Array) -> Ite
         return [tuple(array[first : first + size] for array in arrays) for first in firsts]
 
     trusted = model.built_in
+    if not trusted:  # a user's step may square a large entry
+        state = tuple(entry.astype("int64") for entry in state)
     pending = parts((np.arange(len(floor)), np.ones(len(floor))), _AT_ONCE)
     while pending:
         origin, chance, *counts = batch = pending.pop()

@@ -71,8 +71,27 @@ def check_step(model: Model, state: State, after: State, possible: Array | bool 
         )
 
 
+def _is_row(value: object) -> bool:
+    return isinstance(value, tuple | list | np.ndarray)
+
+
+def check_shapes(model: Model) -> None:
+    """The slips with which no environment could even be made."""
+    for name in ("highs", "lows", "action_sizes", "order_decisions"):
+        if (given := getattr(model, name)) is not None and not _is_row(given):
+            advice = "Put @property above it." if callable(given) else f"Write ({given!r},)."
+            raise InputError(f"{model.name}: {name} must be a tuple. {advice}")
+    if not (callable(model.starts) and all(map(_is_row, model.starts()))):
+        raise InputError(f"{model.name}: starts must be a method that returns a list of tuples.")
+    if not all(_is_row(part) for product in model.products(model.lows) for part in product):
+        raise InputError(
+            f"{model.name}: a Product takes two tuples, such as Product((), state[:2])."
+        )
+
+
 def check_declarations(model: Model) -> None:
     """What an author sets must fit together."""
+    check_shapes(model)
     entries, decisions = len(model.highs), len(model.action_sizes)
     fields.listed(fields.whole(1, MOST_INDEXED_ACTIONS), 1, 10_000)(
         "action_sizes", model.action_sizes
@@ -86,6 +105,11 @@ def check_declarations(model: Model) -> None:
     if not set(order_decisions(model)) <= set(range(decisions)):
         raise InputError(
             f"{model.name}: order_decisions must be numbers from 0 to {decisions - 1}."
+        )
+    if type(model).products is Model.products and model.lead_time - 1 > entries - model.has_clock:
+        raise InputError(
+            f"{model.name}: with lead_time={model.lead_time}, the state must start with "
+            f"{model.lead_time - 1} orders in transit. Add them, or define products."
         )
     last = model.periods - (not model.terminates)
     if model.has_clock and not (entries and model.highs[0] >= last):

@@ -3,12 +3,14 @@
 The library steps a model only through `transition`, so a limit holds in every interface alike.
 """
 
+import math
+
 import numpy as np
 
 from perishgym.errors import InputError
 from perishgym.models.arrays import Action, Info, Namespace, Numeric, State, as_index
 from perishgym.models.base import Model
-from perishgym.models.chance import AtMean, Draw
+from perishgym.models.chance import AtMean, Draw, Enumerated
 from perishgym.models.layout import suffixes
 
 MOST_JOINT_ACTIONS = 1_000_000
@@ -80,7 +82,7 @@ def cut(xp: Namespace, model: Model, state: State, action: Action) -> Action:
 
 def step_argument(xp: Namespace, model: Model, state: State, action: Action) -> Numeric:
     """What `step` and `expected_reward` take. A bundled family cuts its own orders."""
-    return model.packed_action(action if model.cuts_its_orders else cut(xp, model, state, action))
+    return model.packed_action(action if model.bundled else cut(xp, model, state, action))
 
 
 def transition(
@@ -94,6 +96,20 @@ def example_info(model: Model) -> Info:
     """The `info` of one step, which shows its keys and which values are tuples."""
     nothing = (0,) * len(model.action_sizes)
     return transition(np, model, model.starts()[0], nothing, AtMean(np, model.chances))[2]
+
+
+def outcome_count(model: Model) -> int:
+    """How many outcomes one step has, possible or not."""
+    widths: list[int] = []
+
+    class Counting(Enumerated):
+        def __call__(self, name: str, *row: Numeric) -> np.ndarray:
+            widths.append(model.chances[name].shape[-1])
+            return np.array(0)
+
+    nothing = (0,) * len(model.action_sizes)
+    transition(np, model, model.starts()[0], nothing, Counting(np, model.chances, ()))
+    return math.prod(widths)
 
 
 def check_joint_actions(

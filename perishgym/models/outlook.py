@@ -74,8 +74,9 @@ class Outlook:
         if type(self).mean_demand is not Outlook.mean_demand:
             return True
         law = self.chances.get("demand")
-        fits = law is not None and np.shape(law)[:-1] in ((), (1,), (self.periods,))
-        return fits and len(self.action_sizes) == 1
+        # With several decisions, the rows may as well be prices.
+        rows = (), (1,), (self.periods if len(self.action_sizes) == 1 else 1,)
+        return law is not None and np.shape(law)[:-1] in rows and len(self.products(self.lows)) == 1
 
     def mean_demand(self: "Model", xp: Namespace) -> Array:
         """`[period, product]`: the mean demand, as an array of `xp`."""

@@ -60,6 +60,9 @@ class _Recording(Sampled):
             raise InputError(f"{asked}, and prepare put no such table into self.chances.")
         if len(row) != table.ndim - 1:
             raise InputError(f"{asked} with {len(row)} row numbers, from shape {table.shape}.")
+        for index, rows in zip(row, table.shape, strict=False):
+            if np.max(index) >= rows:
+                raise InputError(f"{asked} from row {np.max(index)}, and it has only {rows} rows.")
         check_probabilities(self._model, name, table[tuple(as_index(np, i) for i in row)])
         self.drawn[-1] = count = np.asarray(super().__call__(name, *row))
         return count
@@ -117,7 +120,10 @@ def explore(model: Model, seed: int) -> Steps:
     generator, taken, before = np.random.default_rng(seed), [], contents(model)
     starts = np.array(model.starts(), model.state_dtype)
     state = first = tuple(starts[np.arange(_RUNS) % len(starts)].T)
-    advice = "Each entry is an array with one element for each run: use xp.where in place of if."
+    advice = (
+        "Entries and choices are arrays with one element for each run. Use xp.where in place of "
+        "if, xp.asarray(values)[i] for a look-up, and self.split_action for several decisions."
+    )
     for _ in range(max(_PERIODS, model.periods)):
         action, draw = _actions(model, generator), _Recording(model, generator)
         with _explained(model, "on a batch of NumPy arrays", advice):
@@ -206,7 +212,9 @@ def check_single_runs(model: Model, steps: Steps) -> None:
     with _explained(model, "for a single run", advice):
         each = [one(i) for i in range(_SINGLE_STEPS)]
     single = {name: np.array([results[name] for results in each]) for name in each[0]}
-    ways = f"{model.name}: the steps of a batch and of a single run"
+    ways = (
+        f"{model.name}: the steps of a batch (whose whole numbers have 32 bits) and of a single run"
+    )
     compare(steps, _in_numpy(model, steps), single, ways, _excused(model, steps))
 
 

@@ -8,7 +8,7 @@ import gymnasium
 
 from perishgym.errors import InputError, check_keywords, check_name
 from perishgym.models.base import Model
-from perishgym.models.contract import check_position_limit
+from perishgym.models.contract import check_position_limit, check_shapes
 from perishgym.models.varying import Varying
 
 EPISODE_STEPS = 365
@@ -99,5 +99,6 @@ def build(family: str | type[Model], /, instance: str | None = None, **keywords:
         for name in given:
             if model.parameters[name] != plain[name]:
                 raise InputError(f"{name} would be ignored: {ignored[name]}. Leave it out.")
+    check_shapes(model)
     check_position_limit(model)
     return model if ranges is None else Varying(model, ranges)

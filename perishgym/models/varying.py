@@ -173,8 +173,8 @@ class Varying(Model):
         return self.base.defines_room
 
     @property
-    def cuts_its_orders(self) -> bool:
-        return self.base.cuts_its_orders
+    def bundled(self) -> bool:
+        return self.base.bundled
 
     @property
     def knows_demand(self) -> bool:

@@ -1,7 +1,7 @@
 import numpy as np
-import own  # noqa: F401
 import pytest
 from helpers import make, unoptimised
+from own import flows
 
 import perishgym
 
@@ -46,3 +46,40 @@ def test_dcl_improves_many_decisions_one_at_a_time(monkeypatch):
 def test_a_heuristic_that_does_not_fit_is_refused_by_name(agent):
     with pytest.raises(perishgym.InputError, match=f"{agent} does not apply to this TestPricing"):
         perishgym.train("TestPricing-v0", agent)
+
+
+@perishgym.register("TestSilo-v0")
+class Silo(perishgym.Model):
+    """One unit leaves in every period. Only a stock near 50,007 is cheap, and a fee depends
+    on a square that 32 bits do not hold."""
+
+    discount, perishable, lows, highs, action_sizes = 0.5, False, (49_990,), (50_010,), (3,)
+
+    def prepare(self):
+        self.chances["demand"] = np.array([0.0, 1.0])
+
+    def starts(self):
+        return [(50_007,)]
+
+    def step(self, xp, state, action, draw):
+        stock = xp.clip(state[0] + action - draw("demand"), 49_990, 50_010)
+        return (stock,), -abs(stock - 50_007) - 1.0 * (state[0] ** 2 > 0), flows(1, 0, action, 0)
+
+
+@unoptimised
+@pytest.mark.parametrize(
+    ("agent", "name", "best"),
+    [("base-stock", "level", 50_008), ("order-up-to", "safety_stock", 50_007)],
+)
+def test_a_level_is_sought_wherever_the_stock_lies(agent, name, best):
+    policy = perishgym.train("TestSilo-v0", agent)
+    assert policy.parameters[name] == best
+    assert perishgym.evaluate("TestSilo-v0", policy).value == pytest.approx(-2)
+
+
+@unoptimised
+def test_an_odd_number_of_products_is_tuned():
+    assert (
+        perishgym.train(make("TestChain-v0", stores=5), "base-stock", runs=64).parameters["level"]
+        == [3] * 5
+    )

@@ -17,10 +17,10 @@ from perishgym.evaluation.exact import determinism
 from perishgym.evaluation.exact.reachable import Reached, SearchLimit, TooFarError, explore
 from perishgym.models.arrays import Array, State
 from perishgym.models.base import Model
+from perishgym.models.decisions import outcome_count
 from perishgym.policy import tabulated
 from perishgym.solvers import devices, memory
 from perishgym.solvers.backups.base import Mode
-from perishgym.solvers.backups.brute_force import outcome_count
 from perishgym.solvers.iteration import Bellman, Iterate, iterate, start_values
 from perishgym.solvers.memory import QUICK_STATES, listable
 from perishgym.solvers.narrowing import within_position

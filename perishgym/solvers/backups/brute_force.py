@@ -1,7 +1,6 @@
 """The backup that any model gets: every state, action and outcome of its transition function."""
 
 import hashlib
-import math
 from collections.abc import Iterator
 from itertools import product
 from typing import Any, Self
@@ -14,27 +13,13 @@ from perishgym.models.arrays import Columns, as_index
 from perishgym.models.base import Model
 from perishgym.models.chance import Enumerated
 from perishgym.models.contract import check_probabilities, check_step
-from perishgym.models.decisions import transition
+from perishgym.models.decisions import outcome_count, transition
 from perishgym.solvers.backups.arrays import Array
 from perishgym.solvers.backups.base import TIE, Backup, Mode, maximise, pytree
 from perishgym.solvers.backups.operators import look_up
 
 _AT_ONCE = 2_000_000  # outcomes held while tables are built
 _PAIRS_AT_ONCE = 4096  # of a state and an action
-
-
-def outcome_count(model: Model) -> int:
-    """How many outcomes one step has, possible or not."""
-    widths: list[int] = []
-
-    class Counting(Enumerated):
-        def __call__(self, name: str, *row: Array) -> Array:
-            widths.append(model.chances[name].shape[-1])
-            return 0
-
-    nothing = (0,) * len(model.action_sizes)
-    transition(np, model, model.starts()[0], nothing, Counting(np, model.chances, ()))
-    return math.prod(widths)
 
 
 class _Checked(Enumerated):
