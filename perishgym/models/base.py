@@ -42,6 +42,9 @@ class Model(Layout, Accounts, Outlook, Identity):
     of runs. With one decision, `step` gets its choice as `action`. With several, it calls
     `self.split_action(action)` for the choice of each. The base classes only derive things from
     what is written here.
+
+    Args:
+        keywords: values for the declared parameters.
     """
 
     chances: dict[str, np.ndarray]
