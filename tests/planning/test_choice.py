@@ -96,6 +96,7 @@ def test_a_missed_service_level_stands_at_the_top(cli):
         ("--service-level 0.9 --shortage-cost 3", "one of them"),
         ("--waste-cost 1", "--shortage-cost"),
         ("--service-level 0.9 --closed mon..sun", "no open day"),
+        ("--service-level 0.9 --closed sun --delivery-days sun", "closed on all"),
     ],
 )
 def test_unclear_aims_are_refused(cli, words, message):

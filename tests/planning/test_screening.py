@@ -88,6 +88,7 @@ def test_a_closure_to_come_moves_the_delivery(order):
     advice = order(sales(), "--closed", "2025-04-29..2025-05-11")
     assert (advice["date"], advice["arrival"]) == ("2025-04-28", "2025-05-12")
     assert 35 < advice["order"] < 55
+    assert order(sales(), "--closed", "2025-04-28..2026-04-01")["date"] == "2026-04-02"
     reopened = order(sales(), "--closed", "tue", "--trust", "2025-04-29")
     assert reopened["arrival"] == "2025-04-29"
 
@@ -112,6 +113,7 @@ def test_a_weekday_that_opened_once_is_closed(order, idle):
     assert "--closed tue" in advice["notes"]
     assert order(shop, "--closed", "tue")["order"] == advice["further_orders"][0]["order"]
     assert "closed" not in order(shop, "--trust", "tue")["why"]
+    assert not screened(shop, ignore="tue").closed.any()
 
 
 @pytest.mark.parametrize("idle", [0, np.nan])

@@ -7,6 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from perishgym.errors import InputError
 from perishgym.planning.arrays import Flags, Floats
 from perishgym.planning.forecast.forecasts import Forecasts
 from perishgym.planning.policies import levels
@@ -55,6 +56,8 @@ class Orderer:
         self.absent = screened.closed & ~screened.presumed
         if routine.delivery_days:
             self._delivers &= self.days.day_of_week.isin(routine.delivery_days)
+        if not self._delivers.any():
+            raise InputError("The shop is closed on all of its --delivery-days.")
         closure = max(_run_after(screened.closed, day) for day in range(self.today + 1))
         self.forecasts = Forecasts(
             screened,

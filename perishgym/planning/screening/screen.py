@@ -80,7 +80,7 @@ class _Screening:
         return days
 
     def find_closed_weekdays(self) -> Iterator[str]:
-        sold = self.demand > 0
+        sold = (self.demand > 0) | self.ignored
         for weekday, since in closures.closed_weekdays(sold[self.past], self.weekdays[self.past]):
             own, name = self.weekdays == weekday, WEEKDAYS[weekday]
             if not self._presume(own & (self.days >= self.days[since]))[~self.past].any():
@@ -207,8 +207,9 @@ def screen(
     if today is not None:
         earlier = calendar(first, period, end=today)[:-1]
         history = replace(history, demand=history.demand.reindex(earlier))
-    count = len(history.demand) + LONGEST_GAP // (1 if period == "day" else 6)
-    days = calendar(first, period, periods=count + 2 * horizon + 7)
+    gap = LONGEST_GAP // (1 if period == "day" else 6)
+    count = len(history.demand) + gap  # today may lie after a closure, and another may follow it
+    days = calendar(first, period, periods=count + gap + 2 * horizon + 7)
     names = closures.public_holidays(holidays, days) if holidays else None
     found = _Screening(history, marks, days, leave_out)
     notes = list(found.obey_marks())
