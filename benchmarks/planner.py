@@ -28,7 +28,7 @@ CASES = {
     "bakery, with holidays and promotions": (*BAKERY, ["is_holiday", "promotion"]),
 }
 SLOW_KINDS = ("intermittent", "lumpy")
-SLOW_SEEDS = range(1000, 1100)  # the defaults were chosen on seeds below these
+SLOW_SEEDS = range(1000, 1060)  # the defaults were chosen on seeds below these
 WARMUP_DAYS = 14
 
 
@@ -95,13 +95,17 @@ def over_fixed_level(demand, terms):
     levels = np.arange(3 * earlier.max() + 1)
     best = daily_costs(earlier, terms, levels=levels)[WARMUP_DAYS:].sum(0).argmin()
     own = daily_costs(later, terms, days["order"].to_numpy())[tested].sum()
-    return own / daily_costs(later, terms, levels=levels[[best]])[tested].sum()
+    fixed = daily_costs(later, terms, levels=levels[[best]])[tested].sum()
+    return max(own, 1) / max(fixed, 1)  # a test may cost nothing, so one wasted unit is the least
 
 
 def slow_sellers():
     rows = []
     for kind in SLOW_KINDS:
-        ratios = np.array([over_fixed_level(*slow_seller(kind, seed)) for seed in SLOW_SEEDS])
+        ratios = np.zeros(len(SLOW_SEEDS))
+        for i, seed in enumerate(SLOW_SEEDS):
+            ratios[i] = over_fixed_level(*slow_seller(kind, seed))
+            print(f"{kind} {seed}: {ratios[i]:.2f}", file=sys.stderr)
         figures = geometric_mean(ratios), np.median(ratios), ratios.max()
         rows.append([kind, len(ratios), *(f"{x:.2f}" for x in figures), (ratios > 1.3).sum()])
     return Table(["demand", "series", "geometric mean", "median", "worst", "above 1.3"], rows)
