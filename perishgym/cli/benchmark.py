@@ -52,11 +52,15 @@ def benchmark(
     steps: shared.Steps = None,
     seeds: Annotated[int | None, Option(min=1, help="For a suite: train this many times.")] = None,
     plot: Annotated[Path | None, Option(help="For a suite: draw the performance profiles.")] = None,
+    model_use: Annotated[
+        str | None, Option(help="For a suite: declare none, structure or full use of the model.")
+    ] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
     """Solve ENV, fit each agent and rank them; or rank your own agent on a suite."""
-    if suite is None and env is not None and not (agent or name or out or steps or seeds or plot):
+    for_a_suite = suite, agent, name, out, steps, seeds, plot, model_use
+    if env is not None and all(option is None for option in for_a_suite):
         from perishgym.leaderboard.comparison import compare
 
         names = [part.strip() for part in (agents or "").split(",") if part.strip()]
@@ -93,6 +97,7 @@ def benchmark(
             seed=seed,
             seeds=seeds,
             steps=steps,
+            model_use=model_use,
             out=out,
         )
     if plot:

@@ -1,19 +1,33 @@
 """The commands `leaderboard`, `leaderboard build` and `leaderboard verify`."""
 
 import secrets
+from itertools import permutations
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from perishgym.cli.shared import SUITE_NAMES, Instance, Json, Steps, app, show
+from perishgym.cli.shared import SUITE_NAMES, Instance, Json, Steps, app, show, warn
 from perishgym.errors import InputError, check_name
-from perishgym.evaluation.reference.stored import RESULTS, read_entries
+from perishgym.evaluation.reference.stored import RESULTS, Entry, contest_of, read_entries
 from perishgym.system.storage import check_writable, write_text
 
 Family = Annotated[str | None, Argument(metavar="[ENV]", help="Only this family.")]
 Suite = Annotated[str, Option(help=f"{SUITE_NAMES}.")]
+
+
+def _included(files: list[Path]) -> dict[Path, list[Entry]]:
+    """Results of one name and contest stay apart, as they would else be taken for seeds."""
+    from perishgym.leaderboard.submissions import as_entries, read_result
+
+    results = {file: read_result(file) for file in files}
+    places = {
+        file: {(str(r.agent), r.contest, each["env"], each["instance"]) for each in r.results}
+        for file, r in results.items()
+    }
+    clash = {a for a, b in permutations(places, 2) if places[a] & places[b]}
+    return {file: as_entries(r, f" ({file})" * (file in clash)) for file, r in results.items()}
 
 
 @app.command()
@@ -36,12 +50,18 @@ def leaderboard(
 
     if as_json + csv + markdown + latex > 1:
         raise InputError("Choose one of --json, --csv, --markdown and --latex.")
-    extra = []
-    for file in include or []:
-        from perishgym.leaderboard.submissions import as_entries, read_result
-
-        extra += as_entries(read_result(file))
-    rows = rows_for(select(env, instance, suite), extra, view_of(suite), steps)
+    included = _included(include) if include else {}
+    extra = [entry for entries in included.values() for entry in entries]
+    instances = select(env, instance, suite)
+    rows = rows_for(instances, extra, view_of(suite), steps)
+    for file, entries in included.items():
+        view, budget = contest_of(entries[0])
+        # The page has every budget, and with the suite "all" every suite.
+        in_view = view == view_of(suite) or (html and suite == "all")
+        here = any((e["env"], e["instance"]) in instances for e in entries)
+        if not (here and in_view and (html or budget == steps)):
+            track = f"--steps {budget}" if budget else "no --steps"
+            warn([f"{file} is not shown here. It needs its own suite and family, and {track}."])
     if html:
         write_text(
             check_writable(html, RESULTS, *include or []), exports.page(env, instance, suite, extra)

@@ -3,6 +3,7 @@
 import inspect
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,9 +14,10 @@ from perishgym.agents.registry import AGENTS, check_agent
 from perishgym.agents.training import train
 from perishgym.display.tables import MODEL_USES
 from perishgym.envs.budget import STEPS
-from perishgym.errors import InputError
+from perishgym.errors import InputError, NotSolvableError
 from perishgym.evaluation.adapters.protocol import PolicyAdapter
 from perishgym.evaluation.api import assess
+from perishgym.evaluation.exact.determinism import check_deterministic
 from perishgym.leaderboard import contests, submissions
 from perishgym.leaderboard.entries import (
     PRECISION,
@@ -36,6 +38,7 @@ from perishgym.leaderboard.submissions import SuiteResult
 from perishgym.leaderboard.suites import select, view_of
 from perishgym.leaderboard.unfinished import Call, read_unfinished, write_unfinished
 from perishgym.models import fields
+from perishgym.models.base import Model
 from perishgym.models.registry import build
 from perishgym.solvers.memory import listable
 from perishgym.system.storage import PathLike, check_writable
@@ -65,6 +68,22 @@ def _scoring(policy: PolicyAdapter) -> Scoring:
     return how
 
 
+def _table(model: Model, policy: PolicyAdapter, frozen: PolicyAdapter | None) -> str | None:
+    """For `verify`. A policy that lets a backlog drift has no exact value, but has a table."""
+    if policy.stochastic or not listable(model, _LARGEST_TABLE):
+        return None
+    if frozen is None:
+        try:
+            check_deterministic(policy)
+        except NotSolvableError:
+            return None
+    return submissions.pack(model, frozen or policy)
+
+
+def _most(*uses: str) -> str:
+    return max(uses, key=list(MODEL_USES).index)
+
+
 class _StepsUsed(TypedDict, total=False):
     steps_used: int
 
@@ -85,8 +104,9 @@ class _Entrant:
     make: Callable[[contests.Env, int], object]
     view: str | None
     steps: int | None
-    model_use: str  # where there is no budget to tell
+    known_use: str | None  # of a bundled agent
     progress: bool
+    declared_use: str = "none"
     latest: dict[int, _Trained] = field(default_factory=dict)  # by seed
 
     def train(self, row: InstanceRow, seed: int) -> _Trained:
@@ -95,7 +115,10 @@ class _Entrant:
         if self.view != "unseen" or latest is None or latest.family != row["env"]:
             env = contests.environment(row["env"], row["instance"], self.view, self.steps)
             made, budget = self.make(env, seed), contests.budget_of(env)
-            use = budget.model_use if budget else self.model_use
+            # Without a counted step, it may have trained on environments that we cannot see.
+            watched = budget and budget.left < budget.steps
+            use = _most(self.declared_use, self.known_use or ("none" if watched else "unknown"))
+            use = _most(use, budget.model_use) if budget else use
             self.latest[seed] = _Trained(row["env"], env, made, use)
         return self.latest[seed]
 
@@ -103,9 +126,6 @@ class _Entrant:
         (_, env, made, use), model = self.train(row, seed), build(row["env"], row["instance"])
         policy = contests.entered(row["env"], row["instance"], self.view, made)
         report, frozen = assess(policy, **_scoring(policy), seed=0, progress=self.progress)
-        tabled = (
-            frozen if listable(model, _LARGEST_TABLE) and frozen and not frozen.stochastic else None
-        )
         budget = contests.budget_of(env)
         used: _StepsUsed = {"steps_used": budget.steps - budget.left} if budget else {}
         return {
@@ -115,7 +135,7 @@ class _Entrant:
             "seed": seed,
             "model_use": use,
             "kpis": report.kpis,
-            "policy": submissions.pack(model, tabled) if tabled else None,
+            "policy": _table(model, policy, frozen),
         }
 
     def instance_result(self, row: InstanceRow, seeds: range) -> InstanceResult:
@@ -144,7 +164,7 @@ class _Entrant:
 def _ranked(call: Call, view: str | None, results: list[InstanceResult]) -> SuiteResult:
     """Only now is the agent's use of the model known, and with it the agent's track."""
     seeds = [seed for result in results for seed in by_seed(result)]
-    model_use = max((seed["model_use"] for seed in seeds), key=list(MODEL_USES).index)
+    model_use = _most(*(seed["model_use"] for seed in seeds))
     instances = [(result["env"], result["instance"]) for result in results]
     rows = rows_for(instances, None, view, submissions.track(call.steps, model_use))
     results = [
@@ -165,6 +185,26 @@ def _ranked(call: Call, view: str | None, results: list[InstanceResult]) -> Suit
     )
 
 
+def _doubts(result: SuiteResult, declared: str | None) -> list[str]:
+    """What an honest entrant would want to know of their result."""
+    doubts = []
+    if result.steps and result.model_use == "unknown":
+        doubts.append(
+            "A training took no step of its budget, so its use of the model is unknown, and it is "
+            "ranked without a budget. Only the environment that you are given counts, with the "
+            "copies from gymnasium.make(env.spec) and gymnasium.make_vec(env.spec, n)."
+        )
+    elif declared and declared != result.model_use:
+        doubts.append(f"model_use is {result.model_use!r}, which is more than was declared.")
+    values = [{seed["value"] for seed in by_seed(each)} for each in result.results]
+    if result.seeds > 1 and max(map(len, values)) == 1:
+        doubts.append(
+            f"All {result.seeds} seeds gave the same values, so the intervals say nothing. If "
+            "training is random, give your function a parameter `seed`, and use it."
+        )
+    return doubts
+
+
 def _entrant(
     agent: str | Callable[..., object],
     rows: list[InstanceRow],
@@ -181,13 +221,13 @@ def _entrant(
             able = ", ".join(name for name, each in AGENTS.items() if each.on_a_budget)
             raise InputError(f"{agent} needs the model, so it takes no steps. These do: {able}.")
         bundled = partial(train, agent=agent, progress=progress)
-        use = AGENTS[agent].model_use({})
+        use = AGENTS[agent].model_use({"model_free": True} if steps else {})
         return _Entrant(lambda env, seed: bundled(env, seed=seed), view, steps, use, progress)
     if not callable(agent):
         raise InputError(f"agent is a name, or a function from an environment to a policy: {agent}")
     if _takes_seed(agent, seeded):
-        return _Entrant(lambda env, seed: agent(env, seed=seed), view, steps, "unknown", progress)
-    return _Entrant(lambda env, seed: agent(env), view, steps, "unknown", progress)
+        return _Entrant(lambda env, seed: agent(env, seed=seed), view, steps, None, progress)
+    return _Entrant(lambda env, seed: agent(env), view, steps, None, progress)
 
 
 def benchmark(
@@ -199,6 +239,7 @@ def benchmark(
     seed: int = 0,
     seeds: int | None = None,
     steps: int | None = None,
+    model_use: str | None = None,
     out: PathLike | None = None,
     progress: bool = True,
 ) -> SuiteResult:
@@ -214,6 +255,8 @@ def benchmark(
         seeds: train this many times, with consecutive seeds.
         steps: the budget of each training. `env.steps_left` counts it down, for all copies of the
             environment together, and one step more raises `BudgetError`.
+        model_use: declare what the agent knew of the model: "none", its "structure" but not the
+            demand, or the "full" model. The result has this or what was seen, whichever is more.
         out: save the result to this file. Until then, each finished instance is kept beside it,
             and the same call goes on from there.
         progress: print progress on standard error, and the ranks on standard output.
@@ -223,11 +266,13 @@ def benchmark(
     """
     seed, steps = fields.SEED("seed", seed), fields.optional(STEPS)("steps", steps)
     count = fields.optional(fields.whole(1, 10_000))("seeds", seeds) or 1
+    fields.optional(fields.choice("none", "structure", "full"))("model_use", model_use)
     instances, view = select(env, None, suite), view_of(suite)
     if not instances:
         raise InputError(f"The suite {suite} has no instance of {env}.")
     rows = rows_for(instances, None, view, steps)
     entrant = _entrant(agent, rows, view, steps, seeds is not None or seed > 0, progress)
+    entrant.declared_use = model_use or "none"
     name = name or (agent if isinstance(agent, str) else getattr(agent, "__name__", "agent"))
     scope = suite if env is None else f"{suite}/{rows[0]['env']}"
     call = Call(str(name), scope, count, steps, seed)
@@ -249,6 +294,8 @@ def benchmark(
     if out and part:
         outcome.save(out)
         part.unlink()
+    for doubt in _doubts(outcome, model_use):
+        warnings.warn(doubt, stacklevel=2)
     if progress:
         print(outcome)
     return outcome

@@ -41,8 +41,8 @@ TIE = 1e-4  # percent
 
 
 def track(steps: int | None, model_use: str) -> int | None:
-    """The budget that an agent is ranked under: its `steps`, or None if it read the whole model."""
-    return None if model_use == "full" else steps
+    """The budget that an agent is ranked under: its `steps`, unless it may have known more."""
+    return None if model_use in ("full", "unknown") else steps
 
 
 @dataclass(frozen=True)
@@ -114,9 +114,9 @@ class SuiteResult:
             text += f"\nInterquartile mean gap {middle}, over {self.seeds} seeds."
         if self.steps:
             text += f"\nIt took up to {self.steps_used:,} of {self.steps:,} steps."
-            text += " It also read the model, so it is ranked without a budget." * (
-                not self.contest[1]
-            )
+            if not self.contest[1]:
+                why = "also read" if self.model_use == "full" else "may have read"
+                text += f" It {why} the model, so it is ranked without a budget."
         return text
 
     def save(self, path: PathLike) -> None:
@@ -164,9 +164,10 @@ def _rank(gap: float, rivals: list[float]) -> Rank:
 
 
 def standing(row: InstanceRow, seeds: list[SeedResult]) -> Standing:
-    """The mean value of these `seeds`, with its gap and its rank among the agents of `row`."""
+    """The mean value of these `seeds`, with its gap and its rank among the means of `row`."""
     value = float(np.mean([seed["value"] for seed in seeds]))
-    gap, rivals = gap_on(row, value), [gap_on(row, agent["value"]) for agent in row["agents"]]
+    means = (np.mean(agent.get("values_by_seed", [agent["value"]])) for agent in row["agents"])
+    gap, rivals = gap_on(row, value), [gap_on(row, float(mean)) for mean in means]
     return {"value": value, "gap_percent": gap, **_rank(gap, rivals)}
 
 
@@ -220,9 +221,9 @@ def read_result(path: PathLike) -> SuiteResult:
     return result
 
 
-def as_entries(result: SuiteResult) -> list[Entry]:
+def as_entries(result: SuiteResult, suffix: str = "") -> list[Entry]:
     """Entries to show beside the stored ones. A name cannot pass for a bundled agent's."""
-    name, (view, steps) = str(result.agent), result.contest
+    name, (view, steps) = f"{result.agent}{suffix}", result.contest
     name += " (submitted)" * (name in {*AGENTS, "bound", LIMITED, rankings.BEST_HEURISTIC})
     return [
         {

@@ -214,9 +214,18 @@ def _rescored(model: Model, claimed: SeedResult, hidden: bool) -> list[str]:
         ]
     release_compiled_code(model)
     report = score(model, policy := unpack(model, claimed["policy"]))
-    problems = _compare("value", claimed["value"], report.value, _TOLERANCE[report.method])
-    problems += ["its table depends on the ages"] * (hidden and _reads_ages(policy))
-    return problems + _compare_method(claimed, report) + _compare_kpis(claimed, report.kpis)
+    problems = ["its table depends on the ages"] * (hidden and _reads_ages(policy))
+    if report.interval and claimed["method"] == "simulated":  # the table meets other runs
+        width = report.interval[1] - report.interval[0]
+        problems += _compare("value", claimed["value"], report.value, 0, 2 * width)
+    else:
+        problems += _compare("value", claimed["value"], report.value, _TOLERANCE["exact"])
+        problems += _compare_method(claimed, report)
+    return problems + _compare_kpis(claimed, report.kpis)
+
+
+def _by_medians(row: InstanceRow) -> InstanceRow:
+    return {**row, "agents": [{**a, "values_by_seed": [a["value"]]} for a in row["agents"]]}
 
 
 def verify_result(result: SuiteResult) -> Iterator[Verdict]:
@@ -236,7 +245,9 @@ def verify_result(result: SuiteResult) -> Iterator[Verdict]:
             problems += _compare_figures(seed, {"gap_percent": gap_on(row, seed["value"])})
         problems += _compare_figures(claimed, found := standing(row, seeds))
         rank, size = claimed.get("rank"), claimed.get("ranked")
-        problems += _compare_rank(rank, size, found, standing(ruled, seeds))
+        # Older results were ranked against each rival's median seed.
+        if rank != standing(_by_medians(row), seeds)["rank"] or size != found["ranked"]:
+            problems += _compare_rank(rank, size, found, standing(ruled, seeds))
         yield Verdict(f"{row['env']} {row['instance']}", list(dict.fromkeys(problems)))
     gaps = summary(rows, result.results)
     figures = asdict(gaps)

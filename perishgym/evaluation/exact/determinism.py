@@ -53,6 +53,13 @@ def refuse_irregular(state: Columns, wrong: Array) -> NotSolvableError:
     )
 
 
+def check_deterministic(policy: PolicyAdapter) -> None:
+    """Raise `NotSolvableError` unless it answers as a function of the state, where it goes."""
+    policy.check_memoryless()
+    if not policy.trusted:
+        check_repeats(policy, *visits(policy))
+
+
 def check_repeats(
     policy: PolicyAdapter, state: Columns, answers: Array, thorough: bool = True
 ) -> None:

@@ -116,9 +116,7 @@ def regret(env: object, policy: object, *, progress: bool = True) -> pd.DataFram
     """
     adapter = adapt(env, policy)
     check_fits(adapter.model)
-    adapter.check_memoryless()
-    if not adapter.trusted:
-        determinism.check_repeats(adapter, *determinism.visits(adapter))
+    determinism.check_deterministic(adapter)
     return until_range_suffices(
         adapter.model, lambda model: _regret(adapter, model, progress), 10 * TOLERANCE
     )[1]
