@@ -105,3 +105,8 @@ def optional_rows(name):
 
 def large(*values):
     return pytest.param(*values, marks=pytest.mark.reproduce)
+
+
+def quick_only(cases, *places):
+    """The cases at these places run in `make test`, and the others in `make reproduce`."""
+    return [case if i in places else large(*case) for i, case in enumerate(cases)]

@@ -41,17 +41,20 @@ def run(command, folder):
 @pytest.mark.parametrize(
     ("example", "expected"),
     [
-        ("quickstart", r"optimal value -1603.60\n.*\nppo: gap 0\."),
+        large("quickstart", r"optimal value -1603.60\n.*\nppo: gap 0\."),
         ("jax_rollouts", r"waste cost +80: mean reward -\d"),
-        ("own_model", r"bake [78]\nppo: gap 0\."),
+        large("own_model", r"bake [78]\nppo: gap 0\."),
         ("two_agents", r"gap 1.00%"),
         ("my_agent", r"make_agent: rank \d+ of \d+ on core"),
         large("ppo_single_file", r"(?s)value_loss .*entropy .*kl .*\(exact\), .* 0\.[0-4]\d+%"),
         large("ignoring_shelf_life", r"fresh deliveries: mean gap 49\.3%.*\n.*mean gap 5\.1%"),
     ],
 )
-def test_examples(example, expected, tmp_path):
-    assert re.search(expected, run([sys.executable, ROOT / "examples" / f"{example}.py"], tmp_path))
+def test_examples(example, expected, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [example])
+    runpy.run_path(ROOT / "examples" / f"{example}.py", run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
 
 
 def test_the_single_file_ppo_is_short_and_needs_no_internals():
@@ -91,12 +94,15 @@ def pages_with_code():
 
 
 @pytest.mark.parametrize(("page", "marks"), list(pages_with_code()))
-def test_code_blocks(page, marks, tmp_path):
+def test_code_blocks(page, marks, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     blocks = [block[1:] for block in BLOCK.findall(page.read_text()) if block[0] in marks]
-    for language, command in (("sh", ["bash", "-ec"]), ("python", [sys.executable, "-c"])):
-        if code := "\n".join(code for kind, code in blocks if kind == language):
-            run([*command, code], tmp_path)
+    shell, python = ("\n".join(c for kind, c in blocks if kind == own) for own in ("sh", "python"))
+    run(["bash", "-ec", shell], tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "page.py").write_text(python)
+    runpy.run_path("page.py", run_name="__main__")  # a new process would import JAX anew
 
 
 def headings(page):

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CASES, every_family, large, make, optional_rows, unoptimised
+from helpers import CASES, every_family, large, make, optional_rows, quick_only, unoptimised
 
 import perishgym
 from perishgym import wrappers
@@ -53,7 +53,8 @@ def test_ppo_orders_for_a_day_beyond_its_time_limit():
     assert perishgym.train(env, "ppo", steps=400_000, episode_steps=2)([2]) == 2
 
 
-@pytest.mark.parametrize("law", ["exponential", large("uniform")])
+@pytest.mark.reproduce
+@pytest.mark.parametrize("law", ["exponential", "uniform"])
 def test_ppo_does_not_drift_into_endless_stock_or_backorders(law):
     env = make("RandomLeadTime-v0", lead_time_law=law)
     policy = perishgym.train(env, "ppo", steps=800_000)
@@ -75,11 +76,7 @@ def test_ppo_beats_base_stock_with_several_seeds_in_one_call():
 
 @pytest.mark.parametrize(
     ("name", "keywords", "agent"),
-    [  # a third run here, and the rest in `make reproduce`
-        (*case, agent) if i % 3 == j else large(*case, agent)
-        for i, case in enumerate(CASES)
-        for j, agent in enumerate(["ppo", "dcl"])
-    ],
+    quick_only([(*case, agent) for case in CASES for agent in ("ppo", "dcl")], 4, 15, 18),
 )
 def test_a_learner_trains_on_every_family_and_loads_as_it_was_saved(
     name, keywords, agent, tmp_path
@@ -354,9 +351,9 @@ def test_the_bound_lies_above_the_optimum_and_its_greedy_policy_near_it():
     assert perishgym.evaluate(env, perishgym.train(env, "bound-greedy", paths=10)).gap_percent < 2
 
 
-@pytest.mark.parametrize("rows", [slice(12, 13), large(slice(None))])
-def test_the_bound_agrees_with_the_authors(rows):
-    for row in optional_rows("platelet_m3_authors.csv")[rows]:
+@pytest.mark.reproduce
+def test_the_bound_agrees_with_the_authors():
+    for row in optional_rows("platelet_m3_authors.csv"):
         keywords = {key: float(row[key]) for key in ("fixed_cost", "waste_cost")}
         slopes = float(row["slope2"]), float(row["slope3"])
         bound = relaxation_bound(

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import make, make_vec, unoptimised
+from helpers import large, make, make_vec, unoptimised
 from scipy import stats
 
 import perishgym
@@ -143,7 +143,7 @@ def test_a_policy_that_is_random_only_after_the_start_is_simulated():
     assert result.method == "simulated"
 
 
-@pytest.mark.parametrize("agent", ["base-stock", "ppo", "dcl", "adp"])
+@pytest.mark.parametrize("agent", ["base-stock", "ppo", large("dcl"), large("adp")])
 @unoptimised
 def test_training_and_evaluation_survive_float64(agent):
     options = {"ppo": {"steps": 10_000}, "adp": {"iterations": 1}}

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
-from helpers import RANDOM_PARAMETERS, SMALL, every_family, large, make
+from helpers import RANDOM_PARAMETERS, SMALL, large, make, quick_only
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, stats
@@ -175,8 +175,11 @@ def test_the_exact_value_agrees_with_stepping_gymnasium(name, data, seed, stocha
     assert value == pytest.approx(returns.mean(), abs=4 * stats.sem(returns) + 0.02)
 
 
-@every_family
-@pytest.mark.parametrize("stochastic", [False, True])
+@pytest.mark.parametrize(
+    ("name", "keywords", "stochastic"),
+    [(*case, False) for case in SMALL.items()]
+    + quick_only([(*case, True) for case in SMALL.items()], 0, 2, 7),
+)
 def test_searching_and_sweeping_agree(name, keywords, stochastic, monkeypatch):
     env = make(name, **keywords)
     choices, chances = table_policy(env, 0, stochastic)

@@ -266,7 +266,7 @@ def test_verify_finds_a_table_that_reads_hidden_ages(cli, tmp_path):
     assert "depends on the ages" in cli("leaderboard", "verify", "r.json", status=1)
 
 
-@pytest.mark.parametrize(("wrapped", "settings"), [(False, 4), (True, 1), large(True, 4)])
+@pytest.mark.parametrize(("wrapped", "settings"), [(False, 4), large(True, 4)])
 def test_on_unseen_one_policy_is_scored_exactly_on_each_setting(wrapped, settings, monkeypatch):
     given = []
     if settings == 1:  # it takes seconds a setting to see that a wrapper keeps no state

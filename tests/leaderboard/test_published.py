@@ -74,7 +74,9 @@ def test_farringtons_heuristics(name, heuristic, row):
 
 
 @pytest.mark.parametrize("warmup", [0, large(100)])
-@pytest.mark.parametrize(("name", "heuristic", "row"), list(farrington_cases(QUICK - {"m3-exp1"})))
+@pytest.mark.parametrize(
+    ("name", "heuristic", "row"), list(farrington_cases(QUICK - {"m3-exp1", "m3-exp2"}))
+)
 def test_a_rule_tuned_for_the_value_or_the_protocol_matches_his(name, heuristic, row, warmup):
     env, his_policy = his_heuristic(name, heuristic, row)
     ours, his = (

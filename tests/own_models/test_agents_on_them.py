@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import make, unoptimised
+from helpers import large, make, unoptimised
 from own import flows
 
 import perishgym
@@ -10,7 +10,7 @@ TINY_DCL = {"generations": 2, "samples": 256, "scenarios": 16, "horizon": 8, "wa
 
 @pytest.mark.parametrize(
     ("agent", "options"),
-    [("ppo", {"steps": 60_000}), ("dqn", {"steps": 40_000}), ("dcl", TINY_DCL)],
+    [("ppo", {"steps": 60_000}), ("dqn", {"steps": 40_000}), large("dcl", TINY_DCL)],
 )
 def test_learners_take_an_order_and_a_price(agent, options):
     env = make("TestPricing-v0")

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from helpers import every_case, every_family
+from helpers import CASES, every_family, quick_only
 
 import perishgym
 from perishgym.agents.rl import ppo
@@ -33,7 +33,7 @@ def test_the_solver_lowers_for_cuda(name, keywords):
         assert assert_lowers_in_full_precision(back_up, *arguments) == 0
 
 
-@every_case
+@pytest.mark.parametrize(("name", "keywords"), quick_only(CASES, 2, 3, 5, 9))
 def test_the_simulator_and_ppo_lower_for_cuda(name, keywords):
     model, settings = build(name, **keywords), ppo.Settings()
     settings.scale_to(model)

@@ -41,7 +41,7 @@ def assert_same(solution, other):
     )
 
 
-@pytest.mark.parametrize("names", [["Platelet-v0", "Substitution-v0"], large(list(SMALL))])
+@pytest.mark.parametrize("names", [["Platelet-v0"], large(list(SMALL))])
 def test_four_devices_give_the_same_solutions_and_simulations(names, tmp_path):
     # This LeadTime has 1,331 states, which 4 does not divide.
     cases = {name: SMALL[name] for name in names} | {"LeadTime-v0": {"instance": "m3-exp2"}}
