@@ -56,6 +56,7 @@ class History:
 
     @property
     def title(self) -> str:
+        """The series' name, from its column and the values that picked its rows."""
         picked = [" or ".join(values) for values in self.options.get("where", {}).values()]
         return f"{', '.join(picked)} ({self.column})" if picked else self.column
 
@@ -365,8 +366,31 @@ def read_history(
 ) -> History:
     """Read dated demand, as daily totals or as one row for each transaction.
 
-    Each keyword is the command line's option of that name. `where` maps a column to the value, or
-    the list of values, that picks its rows.
+    Each keyword is the command line's option of that name. Most are needed only where the file is
+    ambiguous, and an error then names the one to give.
+
+    Args:
+        path: a CSV, TSV or Excel file.
+        column: the header of the demand.
+        date_column: the header of the dates; or three with commas, for year, month and day.
+        date_order: "dmy" or "mdy", for dates such as 01/02/2024.
+        decimal: the decimal mark, "." or ",".
+        missing: days without a row are unknown with "skip", and have no demand with "zero".
+        count_rows: count each row as one unit.
+        sheet: the name of a workbook's sheet.
+        encoding: the text's encoding, such as "cp1252".
+        where: maps a column to the value, or the list of values, that picks its rows.
+        add_up: add up the rows of several products or stores.
+        period: "day", "week" or "month", as the unit of time.
+        known: columns that are known ahead and help the forecast, such as promotions.
+        sold_out: a column that marks the days on which stock ran out.
+        time_zone: the shop's zone, such as "Europe/Berlin", for times that are given in UTC.
+        duplicates: "drop" or "keep" the rows that seem pasted twice.
+        voided: "drop" or "keep" the rows that are marked as voided or refunded.
+        first_date: the date of the first day, where a wide table only numbers its days.
+
+    Returns:
+        A `History`, with the demand by date and the reader's warnings.
     """
     source = _Source(path, _options(locals()))
     where = source.options["where"]
