@@ -3,8 +3,10 @@
 import jinja2
 
 
-def render_page(template: str, **values: object) -> str:
-    loader = jinja2.PackageLoader("perishgym.display", ".")
+def render_page(template: str, package: str = "perishgym.display", /, **values: object) -> str:
+    """`template` lies in `package`, and may extend the base page here."""
+    homes = package, "perishgym.display"
+    loader = jinja2.ChoiceLoader([jinja2.PackageLoader(home, ".") for home in homes])
     environment = jinja2.Environment(
         loader=loader, autoescape=True, undefined=jinja2.StrictUndefined
     )

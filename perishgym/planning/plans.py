@@ -47,6 +47,11 @@ class Plan(Outcome):
         backtest: a row for that table, and for each simple rule that was tuned on its model.
         warnings: what to bear in mind, beginning with any `alerts`.
         comparison: a row for every policy, the recommended one first.
+        terms: the shelf life, lead time and costs that were planned for.
+        fit: the model that the exact table was fitted to.
+        replays: for each policy, a pandas table of its test days.
+        choice: the chosen policy as it was tuned, and the state that the backtest left.
+        model_policies: the exact table and the rules that were tuned on its model, by name.
     """
 
     @property
@@ -89,7 +94,7 @@ class Plan(Outcome):
         }
 
     def save(self, folder: PathLike) -> list[Path]:
-        """Write the report, the backtest, the plan that `order` reads, and any exact table."""
+        """Write to `folder` the report, the backtest, the plan and any exact table."""
         Path(folder).mkdir(parents=True, exist_ok=True)
         orders, report, policy, days, routine, chosen = (Path(folder) / name for name in FILES)
         write_text(report, page(self))

@@ -22,8 +22,13 @@ from perishgym.system.storage import PathLike
 
 @dataclass(frozen=True)
 class Fit:
-    """What `fit` returns. `demand` has the fitted means and distribution, and `life` the logit of
-    the life left on arrival."""
+    """What `fit` returns.
+
+    Attributes:
+        history: the days that were fitted.
+        demand: the fitted means and distribution.
+        life: the logit of the life left on arrival, or None.
+    """
 
     history: History
     demand: DemandFit
@@ -46,6 +51,7 @@ class Fit:
         }
 
     def weekday_table(self) -> Table:
+        """Each weekday's number of days, mean demand and fitted deviation."""
         fit, rows, period = self.demand, [], self.history.period
         names = WEEKDAYS if period == "day" else [f"any {period}"]
         for day, n, mean, size in zip(
@@ -82,7 +88,7 @@ class Fit:
         return "\n".join(lines)
 
     def save(self, path: PathLike, **terms: Any) -> None:
-        """Write a model file. `terms` are the shelf life, lead time and costs, as in `plan`."""
+        """Write a model file to `path`. `terms` are the shelf life and the costs of `plan`."""
         settled = configure(Terms, "a fitted model", terms)
         settled.settle(self.life.longest if self.life else None)
         notes = {
@@ -109,8 +115,15 @@ def fit(
 ) -> Fit:
     """Fit demand by weekday and, from a file of deliveries, the life left on arrival.
 
-    `closed`, `ignore` and `trust` name days, as in `plan`. A figure in doubt is named in the
-    history's warnings, and counted.
+    Args:
+        history: from `read_history`. A figure in doubt is named in its warnings, and counted.
+        deliveries: a file with the life left of each delivery.
+        closed: the days on which the shop is closed, named as in `plan`.
+        ignore: the days whose figures are left out.
+        trust: the days whose figures are right, however odd.
+
+    Returns:
+        A `Fit`, which can be printed, or saved as a model file.
     """
     marks = Marks().adding(closed=closed, ignore=ignore, trust=trust)
     screened = screen(history, marks, leave_out=False)
@@ -119,7 +132,7 @@ def fit(
 
 
 def load_env(path: PathLike, **keywords: Any) -> gymnasium.Env[Any, Any]:
-    """The Gymnasium environment of a model file. Keywords go to `gymnasium.make`."""
+    """The Gymnasium environment of the model file `path`. `keywords` go to `gymnasium.make`."""
     known = open_model(path).parameters
     model = open_model(path, **{name: keywords.pop(name) for name in known if name in keywords})
     return gymnasium.make(f"perishgym/{model.name}", **model.parameters, **keywords)

@@ -5,12 +5,13 @@ from perishgym.planning.reports import text
 
 
 def page(plan: Outcome) -> str:
+    from perishgym.display.pages import render_page
     from perishgym.planning.reports import figures
-    from perishgym.planning.reports.rendering import render
 
     alerts = list(text.alerts(plan))
-    return render(
+    return render_page(
         "plan.html",
+        "perishgym.planning.reports",
         plan=plan,
         alerts=alerts,
         notes=[note for note in plan.warnings + plan.advice.warnings if note not in alerts],

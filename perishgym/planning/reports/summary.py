@@ -3,9 +3,9 @@
 from typing import Any
 from urllib.parse import quote
 
+from perishgym.display.pages import render_page
 from perishgym.display.tables import Table, amount_text, percent_text
 from perishgym.planning.advice import units_text
-from perishgym.planning.reports.rendering import render
 
 
 def overview(rows: list[dict[str, Any]]) -> Table:
@@ -53,8 +53,9 @@ def grouped(rows: list[dict[str, Any]], key: str) -> list[tuple[str, str]]:
 
 def summary_page(rows: list[dict[str, Any]], period: str) -> str:
     planned = [row for row in rows if not row["problem"]]
-    return render(
+    return render_page(
         "summary.html",
+        "perishgym.planning.reports",
         table=overview(rows),
         links=[quote(f"{row['folder']}/report.html") for row in planned],
         failed=[row for row in rows if row["problem"]],
