@@ -97,7 +97,7 @@ def check_actions(
 def action_mask(xp: Namespace, model: Model, state: State, batch: tuple[int, ...]) -> Array:
     """True for each choice that is not cut; for several decisions, their masks end to end."""
     masks = [
-        np.arange(size) <= xp.broadcast_to(most, batch)[..., None]
+        np.arange(size) <= (xp.broadcast_to(most, batch)[..., None] if batch else most)
         for size, most in zip(model.action_sizes, limits(xp, model, state), strict=True)
     ]
     return masks[0] if len(masks) == 1 else xp.concatenate(masks, -1)

@@ -22,7 +22,7 @@ def order_decisions(model: Model) -> tuple[int, ...]:
     if model.order_decisions is not None:
         return model.order_decisions
     count = len(model.action_sizes)
-    return tuple(range(count)) if count in (1, len(model.products(model.highs))) else ()
+    return tuple(range(count)) if count == 1 or count == len(model.products(model.highs)) else ()
 
 
 def orders_each_product(model: Model) -> bool:
