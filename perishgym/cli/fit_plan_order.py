@@ -281,12 +281,17 @@ def order(
             raise InputError("A plan needs --history, and takes today from that or from --date.")
         advice = advise(policy, history, *amounts, date=date, **settling)
         shared.warn(advice.warnings)
-        return show(
-            as_json, asdict(advice), f"{advice.order}\nOrder of {advice.date}. {advice.why}"
-        )
+        more = ", and more is due today" * bool(advice.further_orders)
+        text = f"{advice.order}\nOrder of {advice.date}{more}. {advice.why}"
+        return show(as_json, asdict(advice), text)
     if history or date or settling:
         raise InputError(f"{policy} is a fixed table, and would ignore a history. Give plan.json.")
-    from perishgym.planning.exact_table.lookup import order_units, pack_size, todays_state
+    from perishgym.planning.exact_table.lookup import (
+        closure_warnings,
+        order_units,
+        pack_size,
+        todays_state,
+    )
 
     loaded = shared.load_policy(policy)
     day = None if weekday is None else weekday_number(weekday)
@@ -294,4 +299,6 @@ def order(
         loaded, todays_state(loaded, period if loaded.model.terminates else day, *amounts)
     )
     text = ",".join(map(str, units.reshape(-1).tolist()))
-    return show(as_json, {"order": units.tolist(), "pack_size": pack_size(loaded)}, text)
+    shared.warn(warnings := closure_warnings(loaded, day))
+    document = {"order": units.tolist(), "pack_size": pack_size(loaded)}
+    return show(as_json, document | ({"warnings": warnings} if warnings else {}), text)

@@ -77,6 +77,19 @@ def _expectation(demand: Floats, interval: Sequence[float], day: str) -> str:
     return f"Expect about {mean} ({' to '.join(map(units_text, interval))}) for {day}"
 
 
+def _until_next_delivery(orderer: Orderer, state: Floats, paths: Floats) -> str:
+    first = orderer.today + orderer.routine.shop.lead_time(state)
+    arrival = next((d for d in range(first, len(orderer.days)) if orderer.covers(d)), None)
+    if arrival is None:
+        return ""
+    wanted = paths[:, : arrival - orderer.today].sum(1)
+    short = f" Your {units_text(state.sum())} units will probably run out before then."
+    when = day_text(orderer.days[arrival], orderer.history.period)
+    return f" The next new order can arrive on {when}." + short * bool(
+        np.median(wanted) > state.sum()
+    )
+
+
 def _outlook(orderer: Orderer, state: Floats, paths: Floats, order: float) -> str:
     """What the stock and the order will do until the next delivery."""
     shop = orderer.routine.shop
@@ -84,7 +97,9 @@ def _outlook(orderer: Orderer, state: Floats, paths: Floats, order: float) -> st
     if orderer.screened.closed[orderer.today + lead]:
         return ", since that day counts as closed."
     if not (covers := orderer.covers(orderer.today + lead)):
-        return ", but nothing is delivered on that day."
+        return (
+            f", but nothing is delivered on that day.{_until_next_delivery(orderer, state, paths)}"
+        )
     cover = min(covers[0], shop.terms.shelf_life)
     needed = reaching(shop, state, paths[None], cover)[0, :, cover - 1]
     wanted = paths[:, lead : lead + cover].sum(1).mean()
@@ -105,6 +120,26 @@ def _unknown_ahead(orderer: Orderer, arrival: int) -> Iterator[str]:
             yield (
                 f"The history has no row with {', '.join(names)} for {day.date()}, so that day "
                 "counts as an ordinary one. Add such rows, with the demand left empty."
+            )
+
+
+def _about_closed_days(orderer: Orderer, state: Floats, arrival: int) -> Iterator[str]:
+    routine, closed, days = orderer.routine, orderer.screened.closed, orderer.days
+    in_transit = state[: max(routine.terms.lead_time - 1, 0)][::-1]
+    for day, units in enumerate(in_transit, orderer.today + 1):
+        if units and closed[day]:
+            yield (
+                f"The {units_text(units)} units in transit are due on {days[day].date()}, which "
+                "counts as closed. They count as on the shelf when the shop opens again."
+            )
+    weekly = pd.Series(closed).groupby(days.day_of_week).transform("all").to_numpy()
+    on_sale = slice(arrival + 1, arrival + routine.terms.shelf_life)
+    if routine.policy in (*MODEL_POLICIES, "order-up-to"):
+        for day in days[on_sale][(closed & ~weekly)[on_sale]][:1]:
+            yield (
+                f"The policy {routine.policy} does not know that the shop is closed on "
+                f"{day.date()}, so part of this order may expire. `plan --policy forecast` allows "
+                "for closed days."
             )
 
 
@@ -131,7 +166,7 @@ def advice_for(orderer: Orderer, state: Sequence[float] | Floats) -> Advice:
             unless = f"Unless you can order on {day_text(days[today + k], period)}, also"
             why += f" {'Also' if k < due else unless} order {_plain(more):,} today, for delivery "
             why += f"on {day_text(days[arrivals[k]], period)}."
-    warnings = list(_unknown_ahead(orderer, arrival))
+    warnings = [*_unknown_ahead(orderer, arrival), *_about_closed_days(orderer, start[0], arrival)]
     if orderer.absent[today]:
         warnings.append(
             f"{days[today].date()} counts as closed, so the last open day's advice had this order "
@@ -148,9 +183,10 @@ def _check_state(terms: Terms, stock: Sequence[float], in_transit: Sequence[floa
         ("--stock", "--in-transit"), (stock, in_transit), sizes, strict=True
     ):
         if len(given) != size or not all(0 <= amount <= 1e12 for amount in given):
+            hint = " This morning’s delivery counts as stock." * bool(terms.lead_time)
             raise InputError(
-                f"For this plan {option} takes {size} numbers of 0 or more, newest first, not "
-                f"{[*given]}.{' This morning’s delivery counts as stock.' * bool(terms.lead_time)}"
+                f"For this plan {option} takes {size} number{'s' * (size != 1)} of 0 or more, "
+                f"newest first, not {[*given] or 'none'}.{hint}"
             )
 
 

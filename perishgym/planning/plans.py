@@ -243,7 +243,9 @@ def plan(
     every = own | {name: days for name, days in replays.items() if name not in own}
     parameters = choice.tested | {name: each.parameters for name, each in policies.items()}
     rows, comparison = (backtest.summarise(each, parameters, seed) for each in (replays, every))
-    table = policies.get("optimal")
+    if table := policies.get("optimal"):
+        weekdays_closed = pd.Series(screened.closed).groupby(screened.days.day_of_week).all()
+        table.notes["closed_weekdays"] = weekdays_closed.index[weekdays_closed].tolist()
     size = table.notes["pack_size"] if table else routine.step
     warnings += _cautions(fitted, screened, test, size if table else None)
     made = Plan(table, size, rows, warnings, settled, fitted, every, comparison, choice, policies)
@@ -271,7 +273,10 @@ def _cautions(fitted: Fit, screened: Screened, days: slice, pack: float | None) 
             f"The backtest counts true units.{coarse}"
         )
     if pack and screened.closed[days].any():
-        yield "The exact table and its rules order and take deliveries on closed days too."
+        yield (
+            "The exact table and its rules order and take deliveries on closed days too. In "
+            "orders.csv, the order for a reopening therefore stands under a closed day."
+        )
     if pack and abs(test.mean() - mean) > max(0.1 * mean, 2 * test.sem()):
         yield (
             f"Demand has moved: its mean is {mean:.3g} on the fitted days and {test.mean():.3g} on "

@@ -93,6 +93,30 @@ def test_a_closure_to_come_moves_the_delivery(order):
     assert reopened["arrival"] == "2025-04-29"
 
 
+def test_what_a_closed_day_does_to_an_order_is_said(order, cli):
+    shop = sales(DAYS[DAYS.day_of_week != 6], mean=2)
+    order(shop, lead_time=2)
+    words = "order", "plan.json", "--history", "sales.csv", "--stock", 0, "--date", "2025-04-26"
+    assert (
+        "due on 2025-04-27, which counts as closed"
+        in cli(*words, "--in-transit", 5, "--json")["warnings"][0]
+    )
+    assert "more is due today" in cli(*words, "--in-transit", 0)
+
+    terms = TERMS | {"shelf_life": 2}
+    planning.plan(saved(shop), policy="optimal", **terms).save("table")
+    closing = planning.advise("table", "sales.csv", [0, 0], date="2025-04-28", closed="04-30")
+    assert "does not know that the shop is closed on 2025-04-30" in closing.warnings[0]
+    looked_up = cli("order", "table/policy.npz", "--weekday", "sat", "--stock", "0,0", "--json")
+    assert "closed on Sunday" in looked_up["warnings"][0]
+
+
+def test_a_day_without_a_delivery_names_the_next_and_the_shortage(cli):
+    planned(sales(), delivery_days="mon").save("weekly")
+    why = planning.advise("weekly", "sales.csv", [9], date="2025-04-28").why
+    assert "arrive on Monday 2025-05-05. Your 9 units will probably run out" in why
+
+
 def test_the_backtest_neither_orders_nor_sells_on_closed_days(cli):
     shut = (DAYS.day_of_week == 6) | DAYS.isin(pd.date_range("2025-04-17", "2025-04-21"))
     made = planned(sales()[~shut], closed="2025-04-17..2025-04-21")

@@ -41,6 +41,17 @@ def stock_rule(policy: Policy) -> StockRule:
     return order
 
 
+def closure_warnings(policy: Policy, weekday: int | None) -> list[str]:
+    """The table has an order for every day, also for one on which nobody is there to place it."""
+    if weekday is None or (weekday + 1) % 7 not in policy.notes.get("closed_weekdays", ()):
+        return []
+    closed = WEEKDAYS[(weekday + 1) % 7]
+    return [
+        f"The shop is closed on {closed}, but this table expects another order then, and this one "
+        "does not cover it. Run `order` on the plan's folder, with --history, for all that is due."
+    ]
+
+
 def todays_state(
     policy: Policy, period: int | None, stock: list[float], in_transit: list[float]
 ) -> State:
