@@ -53,7 +53,7 @@ def run(command, folder):
 def test_examples(example, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [example])
-    runpy.run_path(ROOT / "examples" / f"{example}.py", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / f"{example}.py"), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
 
 

@@ -190,9 +190,9 @@ def _doubts(result: SuiteResult, declared: str | None) -> list[str]:
     doubts = []
     if result.steps and result.model_use == "unknown":
         doubts.append(
-            "A training took no step of its budget, so its use of the model is unknown, and it is "
-            "ranked without a budget. Only the environment that you are given counts, with the "
-            "copies from gymnasium.make(env.spec) and gymnasium.make_vec(env.spec, n)."
+            "A training took no step of its budget, so its use of the model is unknown. Only the "
+            "environment that you are given counts, with the copies from gymnasium.make(env.spec) "
+            "and gymnasium.make_vec(env.spec, n)."
         )
     elif declared and declared != result.model_use:
         doubts.append(f"model_use is {result.model_use!r}, which is more than was declared.")

@@ -41,8 +41,8 @@ TIE = 1e-4  # percent
 
 
 def track(steps: int | None, model_use: str) -> int | None:
-    """The budget that an agent is ranked under: its `steps`, unless it may have known more."""
-    return None if model_use in ("full", "unknown") else steps
+    """The budget that an agent is ranked under: its `steps`, or None if it read the whole model."""
+    return None if model_use == "full" else steps
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,7 @@ class SuiteResult:
         if self.steps:
             text += f"\nIt took up to {self.steps_used:,} of {self.steps:,} steps."
             if not self.contest[1]:
-                why = "also read" if self.model_use == "full" else "may have read"
-                text += f" It {why} the model, so it is ranked without a budget."
+                text += " It also read the model, so it is ranked without a budget."
         return text
 
     def save(self, path: PathLike) -> None:

@@ -136,7 +136,7 @@ def test_a_published_rule_is_tuned_as_itself():
     assert published == {"safety_stock": default - 2, "as_published": True}
 
 
-@pytest.mark.parametrize(("name", "keywords"), quick_only(CASES, 0, 6, 7))
+@pytest.mark.parametrize(("name", "keywords"), quick_only(CASES, 0, 6))
 def test_every_heuristic_runs_and_none_beats_the_optimum(name, keywords):
     env = make(name, **keywords)
     at_random = perishgym.evaluate(env, perishgym.train(env, "random"), runs=64).value

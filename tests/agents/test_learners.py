@@ -47,6 +47,7 @@ def test_advantages_bootstrap_at_a_time_limit_but_not_at_a_true_end():
     ]
 
 
+@pytest.mark.reproduce
 def test_ppo_orders_for_a_day_beyond_its_time_limit():
     # An order pays only after the episode is cut off, so treating that as an end orders nothing.
     env = make("LeadTime-v0", demand=[0, 0, 1], shelf_life=1, max_order=2, shortage_cost=9)
@@ -208,6 +209,7 @@ def test_a_policy_for_hidden_ages_or_varying_settings_loads_as_it_was_saved(tmp_
         perishgym.evaluate(env.env, policy)
 
 
+@pytest.mark.reproduce
 def test_without_ages_or_a_memory_ppo_still_beats_the_best_rule():
     env = wrappers.HideAges(make("MixedIssuing-v0", instance="m4-l0-cvr1-f0"))
     policy = perishgym.train(env, "ppo", steps=100_000, model_free=True)

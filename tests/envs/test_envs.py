@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode
-from helpers import SMALL, every_case, every_family, make, make_vec, unoptimised
+from helpers import CASES, SMALL, every_case, every_family, make, make_vec, quick_only, unoptimised
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from scipy import stats
 
@@ -39,7 +39,7 @@ def test_check_env_passes_without_warnings(name, keywords):
         check_env(make(name, render_mode="ansi", **keywords).unwrapped)
 
 
-@every_case
+@pytest.mark.parametrize(("name", "keywords"), quick_only(CASES, 0, 2, 3, 6, 8))
 def test_the_three_interfaces_have_the_same_mean_reward(name, keywords):
     env = make(name, **keywords)
     single = np.array([rewards(env, seed).sum() for seed in range(400)])

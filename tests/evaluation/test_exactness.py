@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import psutil
 import pytest
-from helpers import RANDOM_PARAMETERS, SMALL, large, make, quick_only
+from helpers import RANDOM_PARAMETERS, SMALL, make, quick_only
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, stats
@@ -273,8 +273,8 @@ def test_a_subclass_does_not_get_its_parents_mean_reward():
     assert child == pytest.approx(parent / 2)
 
 
-@pytest.mark.parametrize("calls", [30, large(1000)])
-def test_simulating_new_jax_functions_leaves_memory_flat(calls):
+@pytest.mark.reproduce
+def test_simulating_new_jax_functions_leaves_memory_flat():
     env, process = make("LeadTime-v0", discount=0.5), psutil.Process()
 
     def usage(calls):
@@ -289,7 +289,7 @@ def test_simulating_new_jax_functions_leaves_memory_flat(calls):
         return np.array([len(process.memory_maps(grouped=False)), process.memory_info().rss / 1e6])
 
     before = usage(3)
-    assert (usage(calls) - before < (50, 20)).all()
+    assert (usage(1000) - before < (50, 20)).all()
 
 
 def test_a_policy_that_never_makes_up_for_a_cut_order_has_only_a_simulated_value():

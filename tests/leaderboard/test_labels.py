@@ -24,7 +24,7 @@ def test_training_beside_the_budget_is_not_called_model_free():
     beside = entrant(on=lambda env: gymnasium.make(env.spec.id))
     with pytest.warns(UserWarning, match=r"make\(env.spec\)"):
         result = perishgym.benchmark(beside, steps=10_000, model_use="none", **LEAD_TIME)
-    assert (result.model_use, result.contest) == ("unknown", (None, None))
+    assert result.model_use == "unknown"
 
 
 def test_more_use_can_be_declared_and_one_run_repeated_is_named():

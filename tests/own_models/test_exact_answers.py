@@ -6,7 +6,7 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-from helpers import FIXTURES, make, make_vec, unoptimised
+from helpers import FIXTURES, large, make, make_vec, unoptimised
 from own import PRICES, flows
 from quantecon.markov import DiscreteDP
 from scipy import stats
@@ -80,7 +80,7 @@ class ScalarProgram:
 
 
 @unoptimised
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(8), *map(large, range(8, 48))])
 def test_solving_scoring_and_stepping_agree_with_a_scalar_program(seed):
     keywords = random_shop(seed)
     env, program = make("TestShop-v0", **keywords), ScalarProgram(keywords)

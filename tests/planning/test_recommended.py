@@ -60,8 +60,8 @@ def test_the_shop_steps_as_the_environment_does(life, lead, issuing, seed):
     ("terms", "within"),
     [
         ({}, 2),
-        ({"shelf_life": 3, "lead_time": 2, "holding_cost": 0.3}, 3),
-        ({"shelf_life": 3, "issuing": "lifo"}, 7),
+        large({"shelf_life": 3, "lead_time": 2, "holding_cost": 0.3}, 3),
+        large({"shelf_life": 3, "issuing": "lifo"}, 7),
         ({"shelf_life": 4, "lead_time": 0, "fixed_cost": 15, "holding_cost": 0.5}, 5),
     ],
 )

@@ -82,7 +82,8 @@ print([Bellman(build(*model)).bytes_per_device() for model in models])
 
 
 @pytest.mark.usefixtures("all_cores")
-@pytest.mark.parametrize("slurm", [False, large(True)])
+@pytest.mark.parametrize("slurm", [False, True])
+@pytest.mark.reproduce
 def test_two_processes_give_the_same_solution(tmp_path, slurm):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -3,9 +3,8 @@ from itertools import product
 import jax
 import numpy as np
 import pytest
-from helpers import RANDOM_PARAMETERS, every_family, large, make, optional_file
+from helpers import RANDOM_PARAMETERS, SMALL, large, make, optional_file, quick_only
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import perishgym
 from perishgym.models.registry import build
@@ -109,10 +108,14 @@ def assert_backups_agree(model):
 
 
 @pytest.mark.parametrize("name", RANDOM_PARAMETERS)
-@settings(max_examples=6)
-@given(data=st.data())
-def test_each_fast_backup_equals_brute_force(name, data):
-    assert_backups_agree(build(name, **data.draw(RANDOM_PARAMETERS[name])))
+@pytest.mark.parametrize("examples", [3, large(12)])
+def test_each_fast_backup_equals_brute_force(name, examples):
+    @settings(max_examples=examples)
+    @given(RANDOM_PARAMETERS[name])
+    def agree(keywords):
+        assert_backups_agree(build(name, **keywords))
+
+    agree()
 
 
 @pytest.mark.parametrize(
@@ -147,7 +150,7 @@ def test_a_narrow_start_saves_sweeps_and_changes_no_order(name, keywords, monkey
     assert narrowed.iterations < plain.iterations or "shortage_cost" in keywords
 
 
-@every_family
+@pytest.mark.parametrize(("name", "keywords"), quick_only(SMALL.items(), 0, 1, 3, 5, 6, 7))
 def test_both_solvers_and_simulation_agree_on_the_optimum(name, keywords):
     env = make(name, **keywords)
     solution = perishgym.solve(env)

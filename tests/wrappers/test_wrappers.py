@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from helpers import every_case, every_family, make, make_vec, unoptimised
+from helpers import CASES, every_family, make, make_vec, quick_only, unoptimised
 
 import perishgym
 from perishgym import wrappers as w
@@ -26,7 +26,7 @@ def stack_all(env):
     return w.ContinuousAction(w.OrderUpToAction(env))
 
 
-@every_case
+@pytest.mark.parametrize(("name", "keywords"), quick_only(CASES, 1, 2, 3, 7, 9))
 def test_one_definition_serves_all_three_interfaces(name, keywords):
     single, vector = stack_all(make(name, **keywords)), stack_all(make_vec(name, 1, **keywords))
     plain, params = perishgym.make(name, **keywords)
