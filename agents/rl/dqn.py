@@ -78,6 +78,8 @@ class DqnTrainer(Trainer[Settings]):
 
     def q_value(self, params: Params, features: Array, action: Action) -> Array:
         outputs = self.network.run(params, features)
+        # No choice is ruled out here. Plain slices would round differently, and so change what a
+        # seed trains.
         every = tuple(map(jnp.array, self.model.action_sizes))
         pairs = zip(networks.heads(self.model, outputs[..., :-1], every), action, strict=True)
         return outputs[..., -1] + sum(networks.chosen(x, own) - x.mean(-1) for x, own in pairs)

@@ -61,11 +61,6 @@ class _Scalars:
 scalars: Namespace = _Scalars()
 
 
-def namespace_of(array: Numeric) -> Namespace:
-    """`jax.numpy` for a JAX array or tracer, else NumPy."""
-    return array.__array_namespace__() if hasattr(array, "__array_namespace__") else np
-
-
 def special(xp: Namespace) -> Namespace:
     """The special functions that go with `xp`."""
     return import_module("scipy.special" if xp in (np, scalars) else "jax.scipy.special")

@@ -85,9 +85,8 @@ def _until_next_delivery(orderer: Orderer, state: Floats, paths: Floats) -> str:
     wanted = paths[:, : arrival - orderer.today].sum(1)
     short = f" Your {units_text(state.sum())} units will probably run out before then."
     when = day_text(orderer.days[arrival], orderer.history.period)
-    return f" The next new order can arrive on {when}." + short * bool(
-        np.median(wanted) > state.sum()
-    )
+    runs_out = bool(np.median(wanted) > state.sum())
+    return f" The next new order can arrive on {when}." + short * runs_out
 
 
 def _outlook(orderer: Orderer, state: Floats, paths: Floats, order: float) -> str:
@@ -132,9 +131,9 @@ def _about_closed_days(orderer: Orderer, state: Floats, arrival: int) -> Iterato
                 f"The {units_text(units)} units in transit are due on {days[day].date()}, which "
                 "counts as closed. They count as on the shelf when the shop opens again."
             )
-    weekly = pd.Series(closed).groupby(days.day_of_week).transform("all").to_numpy()
-    on_sale = slice(arrival + 1, arrival + routine.terms.shelf_life)
     if routine.policy in (*MODEL_POLICIES, "order-up-to"):
+        weekly = days.day_of_week.isin(orderer.screened.closed_weekdays)
+        on_sale = slice(arrival + 1, arrival + routine.terms.shelf_life)
         for day in days[on_sale][(closed & ~weekly)[on_sale]][:1]:
             yield (
                 f"The policy {routine.policy} does not know that the shop is closed on "

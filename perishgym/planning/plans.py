@@ -244,8 +244,7 @@ def plan(
     parameters = choice.tested | {name: each.parameters for name, each in policies.items()}
     rows, comparison = (backtest.summarise(each, parameters, seed) for each in (replays, every))
     if table := policies.get("optimal"):
-        weekdays_closed = pd.Series(screened.closed).groupby(screened.days.day_of_week).all()
-        table.notes["closed_weekdays"] = weekdays_closed.index[weekdays_closed].tolist()
+        table.notes["closed_weekdays"] = screened.closed_weekdays
     size = table.notes["pack_size"] if table else routine.step
     warnings += _cautions(fitted, screened, test, size if table else None)
     made = Plan(table, size, rows, warnings, settled, fitted, every, comparison, choice, policies)

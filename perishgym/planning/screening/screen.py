@@ -42,6 +42,12 @@ class Screened:
     paused: Flags
     holidays: Floats | None
 
+    @property
+    def closed_weekdays(self) -> list[int]:
+        """Those, from 0, that are closed in every week."""
+        always = pd.Series(self.closed).groupby(self.days.day_of_week).all()
+        return list(always.index[always].tolist())
+
     def ordinary(self, stop: int) -> History:
         """The first days, for a model that knows only the weekday: a single closed day says
         nothing about its weekday."""
